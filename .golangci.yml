@@ -1,0 +1,45 @@
+version: "2"
+linters:
+  default: standard
+  enable: [depguard, errorlint, misspell, nolintlint, unconvert, usetesting]
+  settings:
+    errcheck:
+      # A file that was written is synced, and that error is checked.
+      exclude-functions: [golang.org/x/sys/unix.Close]
+    usetesting:
+      os-mkdir-temp: false
+      context-background: false
+    depguard:
+      rules:
+        lbfsproto:
+          files: ["**/lbfsproto/**", "!$test"]
+          deny:
+            - {pkg: github.com/lbfs9p/lbfs/chunkdb, desc: the wire stands alone}
+            - {pkg: github.com/lbfs9p/lbfs/cli9p, desc: the wire stands alone}
+            - {pkg: github.com/lbfs9p/lbfs/fsys, desc: the wire stands alone}
+            - {pkg: github.com/lbfs9p/lbfs/srv, desc: the wire stands alone}
+        chunkdb:
+          files: ["**/chunkdb/**", "!$test"]
+          deny:
+            - {pkg: net, desc: chunkdb knows no network}
+            - {pkg: github.com/lbfs9p/lbfs/lbfsproto, desc: chunkdb knows no network}
+        srv:
+          files: ["**/srv/**", "!$test"]
+          deny:
+            - {pkg: github.com/lbfs9p/lbfs/fsys, desc: srv serves any p9.Attacher}
+            - {pkg: github.com/lbfs9p/lbfs/cli9p, desc: srv serves any p9.Attacher}
+        fsys:
+          files: ["**/fsys/**", "!$test"]
+          deny:
+            - {pkg: github.com/lbfs9p/lbfs/cli9p, desc: the server does not use the client}
+        cli9p:
+          files: ["**/cli9p/**", "!$test"]
+          deny:
+            - {pkg: github.com/lbfs9p/lbfs/fsys, desc: the client reaches the server over the wire}
+  exclusions:
+    presets: [std-error-handling]
+formatters:
+  enable: [gofmt]
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0

@@ -1,0 +1,3 @@
+package rabin
+
+func vectorKernels() []kernel { return nil }

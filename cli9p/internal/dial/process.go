@@ -1,0 +1,140 @@
+package dial
+
+import (
+	"bytes"
+	"io"
+	"os"
+	"os/exec"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+	"unicode"
+)
+
+// exitGrace is how long ssh gets to end by itself, and again after SIGTERM.
+const exitGrace = time.Second
+
+// A process is a command used as a stream.
+type process struct {
+	cmd    *exec.Cmd
+	in     *os.File
+	out    *os.File
+	exited chan struct{} // closed once cmd.ProcessState is set
+}
+
+func startProcess(argv []string, stderr io.Writer) (*process, error) {
+	childIn, in, err := os.Pipe()
+	if err != nil {
+		return nil, err
+	}
+	defer childIn.Close()
+	out, childOut, err := os.Pipe()
+	if err != nil {
+		in.Close()
+		return nil, err
+	}
+	defer childOut.Close()
+
+	cmd := deafToInterrupt(argv)
+	cmd.Stdin, cmd.Stdout, cmd.Stderr = childIn, childOut, stderr
+	cmd.WaitDelay = exitGrace / 4 // a ControlPersist master may keep stderr open
+	if err := cmd.Start(); err != nil {
+		in.Close()
+		out.Close()
+		return nil, err
+	}
+	p := &process{cmd: cmd, in: in, out: out, exited: make(chan struct{})}
+	go func() {
+		_ = cmd.Wait()
+		close(p.exited)
+	}()
+	return p, nil
+}
+
+func (p *process) Read(b []byte) (int, error)  { return p.out.Read(b) }
+func (p *process) Write(b []byte) (int, error) { return p.in.Write(b) }
+
+// Close lets the command pass on what was written, and returns once it is gone.
+func (p *process) Close() error {
+	p.in.Close()
+	p.out.Close()
+	if !p.awaitExit() {
+		p.abort()
+	}
+	return nil
+}
+
+// abort tries SIGTERM first, on which ssh restores a terminal that it was
+// reading a password from.
+func (p *process) abort() {
+	if p.cmd.Process.Signal(syscall.SIGTERM) != nil || !p.awaitExit() {
+		_ = p.cmd.Process.Kill()
+	}
+	<-p.exited
+	p.in.Close()
+	p.out.Close()
+}
+
+func (p *process) awaitExit() bool {
+	select {
+	case <-p.exited:
+		return true
+	case <-time.After(exitGrace):
+		return false
+	}
+}
+
+// heldMessages delays a command's stderr for a moment, so that its last words
+// can go into an error, while a banner that asks for action still shows.
+type heldMessages struct {
+	timer *time.Timer
+
+	mu      sync.Mutex
+	w       io.Writer // guarded by mu
+	tail    []byte    // guarded by mu: the latest output
+	written bool      // guarded by mu: tail has been passed on, as all now is
+}
+
+const maxHeld = 8 << 10
+
+func holdMessages(w io.Writer) *heldMessages {
+	h := &heldMessages{w: w}
+	h.timer = time.AfterFunc(2*time.Second, h.flush)
+	return h
+}
+
+func (h *heldMessages) Write(b []byte) (int, error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.written {
+		_, _ = h.w.Write(b) // the link outlives a closed stderr
+	}
+	h.tail = append(h.tail, b...)
+	h.tail = h.tail[max(0, len(h.tail)-maxHeld):]
+	return len(b), nil
+}
+
+func (h *heldMessages) release() {
+	h.timer.Stop()
+	h.flush()
+}
+
+func (h *heldMessages) flush() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if !h.written && len(h.tail) > 0 {
+		_, _ = h.w.Write(h.tail)
+	}
+	h.written = true
+}
+
+// takeLast removes and returns the last line.
+func (h *heldMessages) takeLast() string {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	text := bytes.TrimSpace(h.tail)
+	start := bytes.LastIndexByte(text, '\n') + 1
+	h.tail = text[:start:start]
+	return strings.Join(strings.FieldsFunc(string(text[start:]), unicode.IsControl), " ")
+}

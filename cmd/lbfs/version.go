@@ -1,0 +1,34 @@
+package main
+
+import (
+	"fmt"
+	"runtime"
+	"runtime/debug"
+
+	"github.com/spf13/cobra"
+
+	"github.com/lbfs9p/lbfs/lbfsproto/hello"
+)
+
+func init() { register(newVersionCommand) }
+
+func newVersionCommand(*globals) *cobra.Command {
+	return &cobra.Command{
+		Use:   "version",
+		Short: "Print the build and the protocol version",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			_, err := fmt.Fprintln(cmd.OutOrStdout(), versionLine())
+			return err
+		},
+	}
+}
+
+// versionLine takes the build from the tag or commit that go build stamps.
+func versionLine() string {
+	build := "(devel)"
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		build = info.Main.Version
+	}
+	return fmt.Sprintf("lbfs %s, protocol %d, %s %s/%s", build, hello.Version, runtime.Version(), runtime.GOOS, runtime.GOARCH)
+}

@@ -1,0 +1,167 @@
+package lbfsproto
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"time"
+
+	"github.com/pierrec/lz4/v4"
+)
+
+const (
+	maxFrame = 128<<10 - 1 // bytes in a frame, before and after compression
+	ackEvery = 4 << 10     // an ack is due when so many bytes have none
+	ackLane  = lanes       // the lane field of an ack
+
+	// zstd takes megabytes, which a link that only ever says a few words is spared.
+	zstdAfter = 512
+)
+
+// A frameCodec says how a frame's payload is stored.
+type frameCodec uint8
+
+const (
+	codecRaw    frameCodec = iota
+	codecLZ4               // one LZ4 block that stands alone
+	codecZstd              // a compressed block of the link's zstd stream
+	codecStored            // a raw block of that stream
+)
+
+type frameHeader struct {
+	length int // of the payload; for an ack, the bytes acknowledged
+	lane   Lane
+	codec  frameCodec
+}
+
+func (h frameHeader) append(b []byte) []byte {
+	return binary.AppendUvarint(b, uint64(h.length)<<4|uint64(h.codec)<<2|uint64(h.lane))
+}
+
+func appendAck(b []byte, n int) []byte {
+	for ; n > 0; n -= maxFrame {
+		b = frameHeader{length: min(n, maxFrame), lane: ackLane}.append(b)
+	}
+	return b
+}
+
+func readFrameHeader(r io.ByteReader) (h frameHeader, size int, err error) {
+	for u := 0; size < 3; {
+		b, err := r.ReadByte()
+		if err != nil {
+			return h, 0, err
+		}
+		u |= int(b&0x7f) << (7 * size)
+		if size++; b < 0x80 {
+			return frameHeader{u >> 4, Lane(u & 3), frameCodec(u >> 2 & 3)}, size, nil
+		}
+	}
+	return h, 0, errors.New("a frame header is longer than 3 bytes")
+}
+
+// A framer compresses the frames of one direction.
+type framer struct {
+	wish     Compression
+	raw      []byte  // the next frame's content
+	total    int64   // bytes framed so far
+	ratio    float64 // of the last long frame: raw bytes per byte on the wire
+	noise    noiseFilter
+	tuner    tuner
+	zstd     zstdWriter
+	lz4      *lz4.Compressor
+	lz4Block []byte
+}
+
+// rawSize returns how much content makes a frame of about wireSize. It trusts
+// the last ratio only so far, because the data may change.
+func (f *framer) rawSize(wireSize int) int {
+	return min(int(float64(wireSize)*min(max(f.ratio, 1), 4)), maxFrame)
+}
+
+// appendFrame appends f.raw as a frame. Nearby says that the round trip is short.
+func (f *framer) appendFrame(b []byte, lane Lane, nearby bool) ([]byte, error) {
+	start, method := time.Now(), f.wish
+	long := len(f.raw) >= minFrame
+	if method == CompressAuto {
+		if method = CompressZstd; long {
+			method = f.tuner.choose(start)
+		}
+	}
+	f.total += int64(len(f.raw))
+	if method != CompressNone && (f.total < zstdAfter && method == CompressZstd || long && f.noise.skip(f.raw)) {
+		method = CompressNone
+	}
+	kind, payload, err := f.compress(method)
+	if err != nil {
+		return b, err
+	}
+	if long {
+		f.ratio = float64(len(f.raw)) / float64(len(payload))
+		if method != CompressNone {
+			f.noise.tried(f.ratio)
+		}
+		f.tuner.framed(start, time.Now(), method, len(f.raw), len(payload), nearby)
+	}
+	return append(frameHeader{len(payload), lane, kind}.append(b), payload...), nil
+}
+
+// compress never returns more bytes than f.raw has.
+func (f *framer) compress(method Compression) (frameCodec, []byte, error) {
+	switch method {
+	case CompressZstd:
+		return f.zstd.block(f.raw)
+	case CompressLZ4:
+		if f.lz4 == nil {
+			f.lz4, f.lz4Block = new(lz4.Compressor), make([]byte, lz4.CompressBlockBound(maxFrame))
+		}
+		if n, err := f.lz4.CompressBlock(f.raw, f.lz4Block); err == nil && n > 0 && n < len(f.raw) {
+			return codecLZ4, f.lz4Block[:n], nil
+		}
+	}
+	return codecRaw, f.raw, nil
+}
+
+// An unframer undoes a framer.
+type unframer struct {
+	lane       Lane
+	rest       []byte // what is left of the current frame's content
+	assemblies [lanes]assembly
+	payload    []byte
+	content    []byte
+	zstd       zstdReader
+}
+
+// read makes the frame with header h the current one.
+func (u *unframer) read(r io.Reader, h frameHeader) error {
+	if h.length == 0 {
+		return errors.New("a frame is empty")
+	}
+	u.payload = slices.Grow(u.payload[:0], h.length)[:h.length]
+	if _, err := io.ReadFull(r, u.payload); err != nil {
+		return err
+	}
+	if u.lane = h.lane; h.codec == codecRaw {
+		u.rest = u.payload
+		return nil
+	}
+	if u.content == nil {
+		u.content = make([]byte, maxFrame+1) // the byte more shows up a frame that is too long
+	}
+	var n int
+	var err error
+	if h.codec == codecLZ4 {
+		n, err = lz4.UncompressBlock(u.payload, u.content)
+	} else {
+		n, err = u.zstd.block(h.codec, u.payload, u.content)
+	}
+	if err == nil && n > maxFrame {
+		err = fmt.Errorf("it holds more than %d bytes", maxFrame)
+	}
+	if err != nil {
+		return fmt.Errorf("decompress a frame: %w", err)
+	}
+	u.rest = u.content[:n]
+	return nil
+}

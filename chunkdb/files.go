@@ -3,6 +3,7 @@ package chunkdb
 import (
 	"encoding/binary"
 
+	"github.com/cespare/xxhash/v2"
 	"github.com/syndtr/goleveldb/leveldb/util"
 )
 
@@ -48,30 +49,26 @@ func (s *store) put(f File, chunks []Chunk) error {
 	if err != nil {
 		return err
 	}
+	key := fileKey(f.ID)
 	if !ok {
+		s.note(xxhash.Sum64(key))
 		s.serial++
 		r.serial = s.serial
 		s.batch.Put([]byte{tagSerial}, binary.BigEndian.AppendUint64(nil, s.serial))
 	}
 	if !ok || r.File != f {
 		r.File = f
-		s.batch.Put(fileKey(f.ID), r.value())
+		s.batch.Put(key, r.value())
 	}
-	var key [entryKeyLen]byte
+	var entryKey [entryKeyLen]byte
 	var value [2 * binary.MaxVarintLen64]byte
-	known := s.known.Load()
 	for i, c := range chunks {
 		if i+1 < len(chunks) && chunks[i+1].Key == c.Key {
 			continue // a run, as of zeros, needs only its last
 		}
 		e := entry{Chunk: c, serial: r.serial, id: f.ID}
-		s.batch.Put(e.appendKey(key[:0]), e.appendValue(value[:0]))
-		if known != nil {
-			known.add(c.Hash)
-		}
-		if s.pending != nil {
-			s.pending.add(c.Hash)
-		}
+		s.batch.Put(e.appendKey(entryKey[:0]), e.appendValue(value[:0]))
+		s.note(c.Hash)
 	}
 	return s.commit()
 }

@@ -6,20 +6,24 @@ import (
 )
 
 const (
-	filterLayers = 4
-	firstWords   = 1 << 15 // each further layer has four times as many: 21 MiB in all
-	keysPerWord  = 4
+	keysPerWord = 4
+	minWords    = 1 << 16
+	// A filter stops growing at this size, 16 MiB. Past 8 million hashes it
+	// overfills, and more misses reach the database.
+	maxWords  = 1 << 21
+	maxLayers = 6 // enough to double from minWords to maxWords
 )
 
-// A filter is a Bloom filter of chunk hashes. LevelDB's own filters do not
-// serve the prefix search that Find needs. It grows by layers; past 11 million
-// hashes the last layer overfills, and more misses reach the database.
+// A filter is a Bloom filter of hashes. LevelDB's own filters do not serve the
+// prefix search that Find needs. It grows by adding layers.
 //
 // has may run at any time, add on one goroutine at a time.
 type filter struct {
-	layers [filterLayers]atomic.Pointer[[]atomic.Uint64]
-	used   int // layers in use
-	room   int // hashes that the newest layer can still take
+	layers   [maxLayers]atomic.Pointer[[]atomic.Uint64]
+	expected int // hashes that the first layer is made for
+	used     int // layers in use
+	words    int // their total length
+	count    int // hashes added
 }
 
 // probe returns the word of a layer that stands for hash, and its bits there.
@@ -47,14 +51,15 @@ func (f *filter) add(hash uint64) {
 	if f.has(hash) {
 		return
 	}
-	if f.room == 0 && f.used < filterLayers {
-		layer := make([]atomic.Uint64, firstWords<<(2*f.used))
+	if f.count >= f.words*keysPerWord && f.words < maxWords {
+		words := min(max(minWords, f.words, f.expected/keysPerWord), maxWords-f.words)
+		layer := make([]atomic.Uint64, words)
 		f.layers[f.used].Store(&layer)
-		f.used, f.room = f.used+1, len(layer)*keysPerWord
+		f.used, f.words = f.used+1, f.words+words
 	}
 	word, set := probe(*f.layers[f.used-1].Load(), scatter(hash))
 	word.Or(set)
-	f.room--
+	f.count++
 }
 
 // scatter keeps hashes that are added in sorted order, as they come from the

@@ -30,10 +30,7 @@ type candidate struct {
 // to hold other bytes, but not when the file is skipped or cannot be read.
 func (ix *Index) Find(w Want, buf []byte, open func(File) io.ReaderAt) (f File, off int64, ok bool) {
 	s := ix.current()
-	if s == nil || w.Len <= 0 || int(w.Len) > cap(buf) {
-		return File{}, 0, false
-	}
-	if known := s.known.Load(); known != nil && !known.has(w.Hash) {
+	if s == nil || w.Len <= 0 || int(w.Len) > cap(buf) || !s.mayHave(w.Hash) {
 		return File{}, 0, false
 	}
 	buf = buf[:w.Len]

@@ -11,9 +11,9 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/cespare/xxhash/v2"
 	"github.com/syndtr/goleveldb/leveldb"
 	lderrors "github.com/syndtr/goleveldb/leveldb/errors"
-	ldfilter "github.com/syndtr/goleveldb/leveldb/filter"
 	"github.com/syndtr/goleveldb/leveldb/opt"
 	"github.com/syndtr/goleveldb/leveldb/storage"
 	"github.com/syndtr/goleveldb/leveldb/util"
@@ -26,7 +26,6 @@ var dbOptions = &opt.Options{
 	CompactionTotalSize:          16 * opt.MiB,
 	OpenFilesCacheCapacity:       48,
 	Compression:                  opt.NoCompression,
-	Filter:                       ldfilter.NewBloomFilter(10),
 	DisableLargeBatchTransaction: true,
 	Strict:                       opt.DefaultStrict | opt.StrictManifest,
 }
@@ -36,7 +35,8 @@ type store struct {
 	files storage.Storage
 	db    *leveldb.DB
 
-	// known has the hash of every entry. It is nil until they have been read.
+	// known has the hash of every entry's chunk and every record's key. It is
+	// nil until they have been read.
 	known atomic.Pointer[filter]
 
 	mu      sync.Mutex    // orders writes
@@ -123,6 +123,21 @@ func (s *store) close() (err error) {
 	return errors.Join(err, s.files.Close())
 }
 
+func (s *store) mayHave(hash uint64) bool {
+	known := s.known.Load()
+	return known == nil || known.has(hash)
+}
+
+// note adds hash to the filters. The caller holds mu.
+func (s *store) note(hash uint64) {
+	if known := s.known.Load(); known != nil {
+		known.add(hash)
+	}
+	if s.pending != nil {
+		s.pending.add(hash)
+	}
+}
+
 // get returns nil for a key that is absent.
 func (s *store) get(key []byte) ([]byte, error) {
 	value, err := s.db.Get(key, nil)
@@ -134,6 +149,9 @@ func (s *store) get(key []byte) ([]byte, error) {
 
 func (s *store) record(id uint64) (r record, ok bool, err error) {
 	key := fileKey(id)
+	if !s.mayHave(xxhash.Sum64(key)) {
+		return record{}, false, nil
+	}
 	value, err := s.get(key)
 	if value == nil || err != nil {
 		return record{}, false, err

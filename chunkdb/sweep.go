@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cespare/xxhash/v2"
 	"github.com/syndtr/goleveldb/leveldb/util"
 )
 
@@ -40,8 +41,8 @@ func (ix *Index) loadFilter(s *store) {
 	ix.passOver(ix.life, s, func(entry) bool { return false }, false)
 }
 
-// passOver visits all entries, deletes the dead, and makes a new filter of the
-// others, so that deleted hashes do not fill it up over time.
+// passOver visits all entries and records, deletes dead entries, and makes a
+// new filter of the rest, so that deleted hashes do not fill it up over time.
 func (ix *Index) passOver(ctx context.Context, s *store, dead func(entry) bool, gently bool) (removed int) {
 	select {
 	case ix.pass <- struct{}{}:
@@ -49,7 +50,7 @@ func (ix *Index) passOver(ctx context.Context, s *store, dead func(entry) bool, 
 	case <-ctx.Done():
 		return 0
 	}
-	span := util.BytesPrefix([]byte{tagEntry})
+	span := &util.Range{Start: []byte{tagEntry}, Limit: []byte{tagFile + 1}}
 	whole := false
 	s.startFilter()
 	defer func() { s.endFilter(whole) }()
@@ -78,6 +79,10 @@ func (s *store) sweepPage(span *util.Range, dead func(entry) bool) (removed int,
 	var gone []entry
 	kept := make([]uint64, 0, limit)
 	err = s.each(span, func(key, value []byte) (bool, error) {
+		if key[0] == tagFile {
+			kept = append(kept, xxhash.Sum64(key))
+			return len(gone)+len(kept) < limit, nil
+		}
 		e, err := parseEntry(key, value)
 		if dead(e) {
 			gone = append(gone, e)
@@ -104,6 +109,9 @@ func (s *store) startFilter() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.pending = new(filter)
+	if known := s.known.Load(); known != nil {
+		s.pending.expected = known.count + known.count/8
+	}
 }
 
 func (s *store) endFilter(whole bool) {

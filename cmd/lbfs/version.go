@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/lbfs9p/lbfs/lbfsproto/hello"
+	"github.com/lbfs9p/lbfs/lbfsproto"
 )
 
 func init() { register(newVersionCommand) }
@@ -30,5 +30,5 @@ func versionLine() string {
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
 		build = info.Main.Version
 	}
-	return fmt.Sprintf("lbfs %s, protocol %d, %s %s/%s", build, hello.Version, runtime.Version(), runtime.GOOS, runtime.GOARCH)
+	return fmt.Sprintf("lbfs %s, protocol %d, %s %s/%s", build, lbfsproto.Revision, runtime.Version(), runtime.GOOS, runtime.GOARCH)
 }

@@ -19,9 +19,6 @@ import (
 	"unicode"
 )
 
-// Version is the version of the LBFS protocol, as the greeting announces it.
-const Version = 1
-
 const (
 	greeting = "lbfs protocol "
 	maxLine  = 32 << 10 // holds the longest path with every byte escaped

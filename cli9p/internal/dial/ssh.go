@@ -99,9 +99,9 @@ func greet(conn io.ReadWriter, a lbfsproto.Addr) (noise string, err error) {
 		return noise, permanentf("%w, only %s", err, loginNoise(a, noise))
 	case err != nil:
 		return noise, err
-	case version != hello.Version:
+	case version != lbfsproto.Revision:
 		return noise, permanentf("lbfs on %s speaks protocol %d and this one speaks %d; install the same release on both ends",
-			a.Host, version, hello.Version)
+			a.Host, version, lbfsproto.Revision)
 	}
 	return noise, hello.ReadVerdict(conn)
 }

@@ -1,0 +1,139 @@
+//go:build linux
+
+package join
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/lbfs9p/lbfs/lbfsproto"
+	"github.com/lbfs9p/lbfs/lbfsproto/hello"
+)
+
+const (
+	logName    = "serve.log"
+	maxLog     = 4 << 20
+	knockEvery = 5 * time.Millisecond
+	startEvery = 250 * time.Millisecond
+)
+
+// ErrNoAnswer means that a server holds the state folder, but did not greet in time.
+var ErrNoAnswer = errors.New("the directory's server does not answer")
+
+// A Starter says how to start a server.
+type Starter struct {
+	Argv     []string
+	BusyCode int // its exit code when another holds the state folder
+}
+
+// Dial connects to the server of a state folder, and starts one if need be.
+// That one is detached, and logs to a file in the folder.
+func Dial(ctx context.Context, state string, starter Starter) (*net.UnixConn, error) {
+	if err := os.MkdirAll(state, 0o700); err != nil {
+		return nil, fmt.Errorf("making the state folder: %w; set $XDG_STATE_HOME there to a folder that can be written", err)
+	}
+	dir, err := os.Open(state)
+	if err != nil {
+		return nil, err
+	}
+	defer dir.Close()
+	// By way of the descriptor, a folder of any length fits in a socket address.
+	socket := fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), socketName)
+	log := filepath.Join(state, logName)
+
+	var ended <-chan error // nil unless a server that we started may be running
+	var nextStart time.Time
+	for {
+		if conn, version := knock(ctx, socket); conn != nil {
+			if version == lbfsproto.Revision {
+				return conn, nil
+			}
+			conn.Close()
+			return nil, fmt.Errorf("the directory's running server speaks protocol %d, not %d; stop it, or disconnect its clients and let it leave", version, lbfsproto.Revision)
+		}
+		if ended == nil && ctx.Err() == nil && time.Now().After(nextStart) {
+			if ended, err = starter.start(log); err != nil {
+				return nil, fmt.Errorf("starting the server: %w", err)
+			}
+		}
+		select {
+		case err := <-ended:
+			if err != nil {
+				return nil, err
+			}
+			ended, nextStart = nil, time.Now().Add(startEvery)
+		case <-time.After(knockEvery):
+		case <-ctx.Done():
+			return nil, fmt.Errorf("%w; see %s there", ErrNoAnswer, log)
+		}
+	}
+}
+
+// knock returns a connection that has been greeted, or nil.
+func knock(ctx context.Context, socket string) (*net.UnixConn, int) {
+	conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: socket})
+	if err != nil {
+		return nil, 0
+	}
+	stop := context.AfterFunc(ctx, func() { conn.Close() })
+	version, _, err := hello.ReadGreeting(conn)
+	if !stop() || err != nil {
+		conn.Close()
+		return nil, 0
+	}
+	return conn, version
+}
+
+// start starts a server. When that ends, the channel gets the reason, or nil
+// if it only made way for another.
+func (s Starter) start(logFile string) (<-chan error, error) {
+	log, err := os.OpenFile(logFile, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	defer log.Close()
+	from, err := log.Seek(0, io.SeekEnd)
+	if err == nil && from > maxLog {
+		from, err = 0, log.Truncate(0)
+	}
+	if err != nil {
+		return nil, err
+	}
+	cmd := exec.Command(s.Argv[0], s.Argv[1:]...)
+	cmd.Dir, cmd.Stderr = "/", log
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	if err := cmd.Start(); err != nil {
+		return nil, err
+	}
+	ended := make(chan error, 1)
+	go func() {
+		err := cmd.Wait()
+		if err == nil || cmd.ProcessState.ExitCode() == s.BusyCode {
+			ended <- nil
+			return
+		}
+		ended <- fmt.Errorf("the server did not start: %s; see %s there", lastError(logFile, from, err), logFile)
+	}()
+	return ended, nil
+}
+
+// lastError returns what the server said as it ended, or else how it ended.
+func lastError(logFile string, from int64, exit error) string {
+	text, _ := os.ReadFile(logFile)
+	said := exit.Error()
+	for line := range strings.Lines(string(text[min(from, int64(len(text))):])) {
+		if reason, ok := strings.CutPrefix(line, "lbfs: "); ok {
+			said = strings.TrimSpace(reason)
+		}
+	}
+	return said
+}

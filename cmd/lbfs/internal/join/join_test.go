@@ -1,0 +1,76 @@
+//go:build linux
+
+package join
+
+import (
+	"context"
+	"errors"
+	"io"
+	"path/filepath"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+func script(text string) Starter { return Starter{Argv: []string{"sh", "-c", text}, BusyCode: 4} }
+
+func TestSessionJoinsARunningServerWithoutStartingOne(t *testing.T) {
+	state := filepath.Join(t.TempDir(), strings.Repeat("long", 50))
+	_, err := Dial(t.Context(), state, script("echo 'lbfs: disk on fire' >&2; exit 1"))
+	if err == nil || !strings.Contains(err.Error(), "disk on fire") {
+		t.Fatalf("a server that fails: %v", err)
+	}
+	l, err := Listen(state, 0, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer l.Close()
+	go func() {
+		if conn, err := l.Accept(); err == nil {
+			_, _ = io.WriteString(conn, "9P")
+			conn.Close()
+		}
+	}()
+	conn, err := Dial(t.Context(), state, Starter{Argv: []string{"/no/such/program"}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close()
+	if got, err := io.ReadAll(conn); string(got) != "9P" {
+		t.Errorf("got %q, %v", got, err)
+	}
+}
+
+func TestStarterThatFindsTheFolderBusyTriesAgain(t *testing.T) {
+	state := t.TempDir()
+	_, err := Dial(t.Context(), state, script("mkdir '"+state+"/once' && exit 4; echo 'lbfs: second try' >&2; exit 1"))
+	if err == nil || !strings.Contains(err.Error(), "second try") {
+		t.Errorf("got %v", err)
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+	defer cancel()
+	if _, err := Dial(ctx, state, script("exit 4")); !errors.Is(err, ErrNoAnswer) {
+		t.Errorf("busy for ever: %v", err)
+	}
+}
+
+func TestServerLeavesOnlyAfterAWholeIdleTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		left := make(chan time.Time, 2)
+		l := &listener{idle: time.Minute, onIdle: func() { left <- time.Now() }}
+		l.count(0)
+		time.Sleep(59 * time.Second)
+		l.count(+1)
+		l.count(+1)
+		l.count(-1)
+		time.Sleep(time.Hour)
+		l.count(-1)
+		if last := time.Now(); (<-left).Sub(last) != time.Minute {
+			t.Error("it did not leave a minute after the last session")
+		}
+		if l.count(+1) {
+			t.Error("a server that is leaving took a session")
+		}
+	})
+}

@@ -23,7 +23,11 @@ type Entry struct {
 // SameAccess reports whether two entries allow the same.
 func (e Entry) SameAccess(f Entry) bool { return e.Subtree == f.Subtree && e.ReadOnly == f.ReadOnly }
 
-var keyText = regexp.MustCompile(prefix + `[\w-]{43}`)
+var (
+	keyText = regexp.MustCompile(prefix + `[\w-]{43}`)
+	// swallowedOption finds a limit that a slip has made part of a value.
+	swallowedOption = regexp.MustCompile(`(?i).subtree=|([,; ]|^name=)read.?only$|[,;]read.?only`)
+)
 
 // ParseAuthorized returns the keys that an authorized-keys file admits, and an
 // error for each malformed line. A mistake never widens access: every key on a
@@ -90,8 +94,8 @@ func parseEntry(words []string) (Public, Entry, error) {
 			return Public{}, Entry{}, fmt.Errorf("unknown option %.40q; use name=NAME, subtree=PATH or read-only, and start a comment with #", word)
 		case value == "":
 			return Public{}, Entry{}, fmt.Errorf("%s needs a value, as in %[1]s=VALUE", option)
-		case strings.Contains(value, "subtree=") || strings.Contains(value, ",read-only") || strings.Contains(value, ";read-only"):
-			return Public{}, Entry{}, fmt.Errorf("%.40q runs options together; put spaces between them", word)
+		case swallowedOption.MatchString(word):
+			return Public{}, Entry{}, fmt.Errorf("%.40q seems to hold another option; put a space between options, outside quotes", word)
 		case option == "name":
 			entry.Name = value
 		case slices.Contains(strings.Split(value, "/"), ".."):

@@ -32,6 +32,7 @@ func (r *Rig) ServeDir(dir string, flags ...string) *Server {
 	flags, state := r.folderFlag(flags, "--state")
 	s := r.listening("serve", flags, dir)
 	s.Dir, s.State = dir, state
+	s.WaitLog("msg=serving")
 	s.WaitLog("index ready")
 	return s
 }

@@ -15,8 +15,7 @@ import (
 // nss_wrapper makes up that account, so the machine's own stay untouched.
 type SSHD struct {
 	*Process
-	Addr     string // host:port
-	Identity string // the private key that it admits
+	Addr string // host:port
 
 	rig *Rig
 	dir string
@@ -65,35 +64,47 @@ func (r *Rig) SSHD() *SSHD {
 func (r *Rig) SSHDWithShell(shell string) *SSHD {
 	r.t.Helper()
 	Need(r.t, "sshd", "ssh", "ssh-keygen", shell)
+	r = r.withAccount(shell)
+	dir := r.Mkdir("sshd")
+	s := &SSHD{Addr: FreeAddr(r.t), rig: r, dir: dir}
+	for _, key := range []string{"host", "id"} {
+		r.Must("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-C", "", "-f", dir+"/"+key)
+	}
+	if r.UID == 0 { // then sshd separates privileges
+		check(r.t, os.MkdirAll("/run/sshd", 0o755))
+	}
+	WriteFile(r.t, dir+"/config", fmt.Sprintf(sshdConfig, dir, s.Addr, filepath.Dir(r.Bin), r.raceEnv()))
+	r.Own(dir)
+	r.t.Cleanup(s.endOnDemand)
+	s.Process = r.Start("sshd", "-D", "-e", "-f", dir+"/config")
+	s.WaitLog("Server listening")
+	return s
+}
+
+// withAccount returns a copy of r whose programs find its user as SSHUser.
+func (r *Rig) withAccount(shell string) *Rig {
+	r.t.Helper()
 	wrapper, _ := filepath.Glob("/usr/lib*/libnss_wrapper.so")
 	multiarch, _ := filepath.Glob("/usr/lib/*/libnss_wrapper.so")
 	if wrapper = append(wrapper, multiarch...); len(wrapper) == 0 {
 		Skip(r.t, "needs nss_wrapper (Debian's libnss-wrapper)")
-	}
-	dir := r.Mkdir("sshd")
-	s := &SSHD{Addr: FreeAddr(r.t), Identity: dir + "/id", rig: r, dir: dir}
-	for _, key := range []string{"host", "id"} {
-		r.Must("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-C", "", "-f", dir+"/"+key)
 	}
 	shell, _ = lookPath(shell)
 	gid := r.UID
 	if r.UID == os.Getuid() {
 		gid = os.Getgid()
 	}
-	passwd := fmt.Sprintf("%s:x:%d:%d::%s:%s\n", SSHUser, r.UID, gid, r.Home, shell)
-	if r.UID == 0 { // then sshd separates privileges
-		passwd += fmt.Sprintf("sshd:x:%d:%[1]d::/run/sshd:/bin/false\n", Nobody)
-		check(r.t, os.MkdirAll("/run/sshd", 0o755))
-	}
-	WriteFile(r.t, dir+"/passwd", passwd)
+	dir := r.Mkdir("account")
+	WriteFile(r.t, dir+"/passwd", fmt.Sprintf("%s:x:%d:%d::%s:%s\nsshd:x:%d:%[6]d::/run/sshd:/bin/false\n", SSHUser, r.UID, gid, r.Home, shell, Nobody))
 	WriteFile(r.t, dir+"/group", fmt.Sprintf("%s:x:%d:\n", SSHUser, gid))
-	WriteFile(r.t, dir+"/config", fmt.Sprintf(sshdConfig, dir, s.Addr, filepath.Dir(r.Bin), r.raceEnv()))
 	r.Own(dir)
-	r.t.Cleanup(s.endOnDemand)
-	s.Process = r.With("LD_PRELOAD="+wrapper[0], "NSS_WRAPPER_PASSWD="+dir+"/passwd", "NSS_WRAPPER_GROUP="+dir+"/group").
-		Start("sshd", "-D", "-e", "-f", dir+"/config")
-	s.WaitLog("Server listening")
-	return s
+	return r.With("LD_PRELOAD="+wrapper[0], "NSS_WRAPPER_PASSWD="+dir+"/passwd", "NSS_WRAPPER_GROUP="+dir+"/group")
+}
+
+// SetPassphrase locks the key that later clients get.
+func (s *SSHD) SetPassphrase(passphrase string) {
+	s.t.Helper()
+	s.rig.Must("ssh-keygen", "-q", "-p", "-P", "", "-N", passphrase, "-f", s.dir+"/id")
 }
 
 // Config writes an ssh configuration for a client's user, for ssh -F. With it,
@@ -103,7 +114,7 @@ func (s *SSHD) Config(client *Rig, addr string) string {
 	host, port, err := net.SplitHostPort(addr)
 	check(s.t, err)
 	dir := client.Mkdir("ssh")
-	check(s.t, os.WriteFile(dir+"/id", ReadFile(s.t, s.Identity), 0o600))
+	check(s.t, os.WriteFile(dir+"/id", ReadFile(s.t, s.dir+"/id"), 0o600))
 	WriteFile(s.t, dir+"/known_hosts", SSHHost+" "+string(ReadFile(s.t, s.dir+"/host.pub")))
 	WriteFile(s.t, dir+"/config", fmt.Sprintf(sshConfig, dir, host, port))
 	client.Own(dir)
@@ -111,6 +122,7 @@ func (s *SSHD) Config(client *Rig, addr string) string {
 }
 
 // Client returns a copy of client whose lbfs reaches this server through addr.
+// Its uid must have an account, as our own and Nobody do.
 func (s *SSHD) Client(client *Rig, addr string) *Rig {
 	s.t.Helper()
 	return client.With("LBFS_SSH=ssh -F " + s.Config(client, addr))

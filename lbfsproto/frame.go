@@ -40,9 +40,11 @@ func (h frameHeader) append(b []byte) []byte {
 	return binary.AppendUvarint(b, uint64(h.length)<<4|uint64(h.codec)<<2|uint64(h.lane))
 }
 
-func appendAck(b []byte, n int) []byte {
+// appendAck acknowledges n more bytes, the last of which arrived at a stamp.
+func appendAck(b []byte, n int, arrived stamp) []byte {
 	for ; n > 0; n -= maxFrame {
 		b = frameHeader{length: min(n, maxFrame), lane: ackLane}.append(b)
+		b = binary.LittleEndian.AppendUint16(b, uint16(arrived))
 	}
 	return b
 }

@@ -51,6 +51,7 @@ type Link struct {
 	drained  chan struct{}    // if not nil, is closed when all is written; guarded by mu
 	window   window           // guarded by mu
 	unacked  int              // bytes received and not yet acknowledged; guarded by mu
+	arrived  stamp            // when the last of them came; guarded by mu
 	watchdog watchdog         // guarded by mu
 }
 
@@ -78,8 +79,8 @@ func NewLink(rwc io.ReadWriteCloser, o LinkOptions) *Link {
 	return l
 }
 
-// SetMSize sets the size of the longest message in either direction, at most MaxMSize.
-func (l *Link) SetMSize(msize uint32) { l.msize.Store(min(msize, MaxMSize)) }
+// SetMSize sets the size of the longest message in either direction, within MinMSize and MaxMSize.
+func (l *Link) SetMSize(msize uint32) { l.msize.Store(min(max(msize, MinMSize), MaxMSize)) }
 
 // Extend waits until what is queued has been written, and then switches both
 // directions to frames. Nothing may be packed or queued meanwhile.

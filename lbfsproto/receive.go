@@ -135,6 +135,7 @@ func (l *Link) nextFrame() error {
 	l.options.Counters.RawReceived.Add(int64(len(l.unframer.rest)))
 	l.mu.Lock()
 	l.unacked += headerSize + h.length
+	l.arrived = stampOf(l.born, l.LastHeard())
 	due := l.unacked >= ackEvery
 	l.mu.Unlock()
 	if due {
@@ -143,7 +144,14 @@ func (l *Link) nextFrame() error {
 	return nil
 }
 
+// acknowledged reads the rest of an ack for n bytes.
 func (l *Link) acknowledged(n int) error {
+	field, err := l.in.Peek(2)
+	if err != nil {
+		return err
+	}
+	arrived := stamp(binary.LittleEndian.Uint16(field))
+	_, _ = l.in.Discard(len(field)) // cannot fail after the Peek
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if int64(n) > l.window.inFlight() {
@@ -153,7 +161,7 @@ func (l *Link) acknowledged(n int) error {
 		return nil
 	}
 	now := time.Now()
-	l.window.ack(now, n)
+	l.window.ack(now, n, arrived)
 	if l.watchdog.owed = now; l.window.inFlight() < ackEvery {
 		l.watchdog.owed = time.Time{}
 	}

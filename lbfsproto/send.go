@@ -125,7 +125,7 @@ func (l *Link) gatherPlain() {
 func (l *Link) gatherFrames() {
 	out, f := &l.out, &l.framer
 	if l.unacked >= ackEvery {
-		out.bytes = appendAck(out.bytes, l.unacked)
+		out.bytes = appendAck(out.bytes, l.unacked, l.arrived)
 		l.unacked = 0
 	}
 	// A compressed frame is small for the time that it takes, so the batch is

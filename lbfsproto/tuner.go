@@ -50,11 +50,12 @@ func (t *tuner) wrote(took time.Duration) {
 // choose returns the method for a long frame. After a pause the link may be
 // another, so it starts again from the top.
 func (t *tuner) choose(now time.Time) Compression {
+	if now.Sub(t.last) > idleAfter {
+		*t = tuner{epoch: epoch{start: now}}
+	}
 	if !t.blockedAt.IsZero() {
 		t.epoch.blocked += now.Sub(t.blockedAt)
 		t.blockedAt = time.Time{}
-	} else if now.Sub(t.last) > idleAfter {
-		*t = tuner{epoch: epoch{start: now}}
 	}
 	return ladder[t.rung]
 }

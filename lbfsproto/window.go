@@ -19,38 +19,54 @@ const (
 // buffers on the way, which an urgent frame cannot overtake, are nearly empty.
 //
 // If a frame left with f bytes in flight and its ack took rtt, the link carries
-// f/rtt, and the window should be that rate times (base + queueTarget).
+// f/rtt. The ack's stamp gives the frame's delay one way, and what that exceeds
+// the lowest such delay by is the queue. The rest of rtt is the base, and the
+// window should be the rate times (base + queueTarget). The round trip alone
+// would not do: it cannot tell this queue from that of the other direction.
 //
-// The base is the lowest rtt seen. So that it can also rise, a probe now and
-// then holds frames back until the queue should be gone, and takes the next rtt
-// for the base. That costs next to nothing if the base was right.
+// So that the lowest delay can also rise, a probe now and then holds frames back
+// until the queue should be gone, and takes the next delay for the lowest. That
+// costs next to nothing if the old one was right.
 type window struct {
 	size        int64
-	sent, acked int64       // bytes of frames
-	frames      []sentFrame // those not acknowledged
-	base, rtt   time.Duration
-	rate        float64 // bytes per second, by the last ack
+	sent, acked int64         // bytes of frames
+	frames      []sentFrame   // those not acknowledged
+	born        time.Time     // the origin of stamps
+	lowest      stamp         // delay one way, with the difference of the clocks in it
+	base, rtt   time.Duration // by the last ack
+	rate        float64       // bytes per second, by the last ack
 
 	lastBulk    time.Time // when the last frame that was not urgent left
 	lastBulkEnd int64     // what sent was then
 
 	nextProbe  time.Time
 	probeBelow int64 // if not zero, frames wait until less is in flight
-	probeFrom  int64 // if not zero, the first ack to reach this byte sets the base
+	probeFrom  int64 // if not zero, the first ack to reach this byte sets lowest
 }
 
 type sentFrame struct {
 	end    int64 // of the frame, among all bytes sent
 	flight int64 // unacknowledged bytes, with it
+	full   bool  // it used up the window
 	at     time.Time
 }
 
-func newWindow() window { return window{size: startWindow, probeFrom: 1} }
+// A stamp is a clock's milliseconds, from any origin and wrapping around.
+type stamp uint16
+
+func stampOf(origin, t time.Time) stamp { return stamp(t.Sub(origin).Milliseconds()) }
+
+func newWindow() window { return window{size: startWindow, born: time.Now(), probeFrom: 1} }
 
 func (w *window) inFlight() int64 { return w.sent - w.acked }
 
 // frameSize is the size on the wire for the next frame.
-func (w *window) frameSize() int { return int(min(max(w.size/12, minFrame), maxFrame)) }
+func (w *window) frameSize() int {
+	if w.probeFrom > w.sent {
+		return ackEvery // a long probe would take its own length for delay
+	}
+	return int(min(max(w.size/12, minFrame), maxFrame))
+}
 
 // nearby reports whether the peer is on this machine or its network.
 func (w *window) nearby() bool { return w.rate > 0 && w.base < 10*time.Millisecond }
@@ -87,14 +103,14 @@ func (w *window) markProbe(now time.Time) {
 
 func (w *window) send(now time.Time, n int, lane Lane) {
 	w.sent += int64(n)
-	w.frames = append(w.frames, sentFrame{w.sent, w.inFlight(), now})
+	w.frames = append(w.frames, sentFrame{w.sent, w.inFlight(), w.inFlight() >= w.size, now})
 	if lane != Urgent {
 		w.lastBulk, w.lastBulkEnd = now, w.sent
 	}
 }
 
-// ack takes note of an ack for n bytes, which are in flight.
-func (w *window) ack(now time.Time, n int) {
+// ack takes note of an ack for n bytes, which are in flight and arrived at a stamp.
+func (w *window) ack(now time.Time, n int, arrived stamp) {
 	w.acked += int64(n)
 	var f sentFrame
 	for len(w.frames) > 0 && w.frames[0].end <= w.acked {
@@ -103,19 +119,9 @@ func (w *window) ack(now time.Time, n int) {
 	if f.end == 0 {
 		return
 	}
-	w.rtt = max(now.Sub(f.at), time.Microsecond)
-	w.rate = float64(f.flight) / w.rtt.Seconds()
-	if w.probeFrom != 0 && f.end >= w.probeFrom {
-		// A base that falls under a probe was too high, and may still be.
-		again := w.rtt < w.base*9/10-emptyQueue
-		if w.base, w.probeFrom = w.rtt, 0; again {
-			w.probeBelow = w.pipe(0.5)
-		}
-	}
-	w.base = min(w.base, w.rtt)
-
-	queue, allowed := w.rtt-w.base, queueTarget
-	if queue < emptyQueue {
+	queue := w.measure(now, f, arrived)
+	allowed := queueTarget
+	if f.full && queue < min(max(emptyQueue, w.base/8), queueTarget*3/4) {
 		allowed = max(2*queueTarget, w.base/2) // a fast start
 	}
 	target := min(int64(w.rate*(w.base+allowed).Seconds()), maxGain*f.flight)
@@ -125,4 +131,26 @@ func (w *window) ack(now time.Time, n int) {
 		// With a shorter queue, a low target only shows that there was little to send.
 		w.size = max(target, minWindow)
 	}
+}
+
+// measure updates the estimates from the ack of f, and returns how long f was queued.
+func (w *window) measure(now time.Time, f sentFrame, arrived stamp) time.Duration {
+	first := w.rtt == 0
+	w.rtt = max(now.Sub(f.at), time.Microsecond)
+	w.rate = float64(f.flight) / w.rtt.Seconds()
+	delay := arrived - stampOf(w.born, f.at)
+	queue := time.Duration(int16(delay-w.lowest)) * time.Millisecond
+	probed := w.probeFrom != 0 && f.end >= w.probeFrom
+	if probed {
+		// If the lowest delay was too high, it may still be.
+		if w.probeFrom = 0; queue < -emptyQueue && f.flight > 3*ackEvery {
+			w.probeBelow = w.pipe(0.5)
+		}
+	}
+	if first || probed || queue < 0 {
+		w.lowest, queue = delay, 0
+	}
+	queue = min(queue, w.rtt)
+	w.base = w.rtt - queue
+	return queue
 }

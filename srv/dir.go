@@ -164,7 +164,9 @@ func (r *request) unlink(f *fid) error {
 		return linux.EBUSY
 	}
 	if remover, ok := optional[Remover](r, f.file); ok {
-		return remover.Remove()
+		if err := remover.Remove(); lbfsproto.Errno(err) != linux.ENOSYS { // what templatefs gives
+			return err
+		}
 	}
 	dir, err := r.parent(f)
 	if err != nil {

@@ -1,0 +1,203 @@
+//go:build linux
+
+// Package attic keeps versions that have left the tree: the trash, which is a
+// source of chunks and may be emptied at any time, and the conflicts, which
+// stay until someone drops them.
+package attic
+
+import (
+	"container/list"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/lbfs9p/lbfs/fsys/internal/host"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
+)
+
+const (
+	minSize  = 512 // smaller files are cheaper to send than to keep
+	maxItems = 1 << 16
+	partial  = ".part"
+)
+
+// An Item is an old version in the trash.
+type Item struct {
+	Stamp record.Stamp // the state that it had in the tree
+	Path  string       // where it was, from the export's root; "" if that is forgotten
+	Whole bool         // otherwise it has only the ranges that a commit replaced
+	space int64
+}
+
+func (it *Item) name() string {
+	if it.Whole {
+		return fmt.Sprintf("%016x", uint64(it.Stamp))
+	}
+	return fmt.Sprintf("%016x%s", uint64(it.Stamp), partial)
+}
+
+// A Catalog hears what enters and leaves the trash, and remembers paths across restarts.
+type Catalog interface {
+	Trashed(Item)
+	Evicted(record.Stamp)
+	Origin(record.Stamp) string
+}
+
+// A Trash is a folder of old versions, first in, first out, bounded in size.
+type Trash struct {
+	dir     string
+	limit   int64
+	catalog Catalog
+
+	mu    sync.Mutex
+	order list.List                      // of *Item, the oldest first; guarded by mu
+	items map[record.Stamp]*list.Element // guarded by mu
+	space int64                          // guarded by mu
+}
+
+// NewTrash returns the trash in dir, which seems empty until Load.
+func NewTrash(dir string, limit int64, catalog Catalog) *Trash {
+	return &Trash{dir: dir, limit: limit, catalog: catalog, items: map[record.Stamp]*list.Element{}}
+}
+
+// Load takes stock of what an earlier server left.
+func (t *Trash) Load() {
+	type found struct {
+		Item
+		at int64
+	}
+	var all []found
+	names, _ := os.ReadDir(t.dir) // an unreadable trash is an empty one
+	for _, e := range names {
+		var st unix.Stat_t
+		name := filepath.Join(t.dir, e.Name())
+		digits, part := strings.CutSuffix(e.Name(), partial)
+		stamp, err := strconv.ParseUint(digits, 16, 64)
+		// A second link means that the server stopped before it removed the file from the tree.
+		if err != nil || unix.Lstat(name, &st) != nil || st.Nlink > 1 {
+			_ = os.Remove(name)
+			continue
+		}
+		all = append(all, found{Item{record.Stamp(stamp), t.catalog.Origin(record.Stamp(stamp)), !part, st.Blocks * 512}, st.Ctim.Nano()})
+	}
+	slices.SortFunc(all, func(a, b found) int { return int(min(1, max(-1, a.at-b.at))) })
+	for _, f := range all {
+		t.add(f.Item)
+	}
+}
+
+func (t *Trash) wants(size int64) bool { return size >= minSize && size <= t.limit }
+
+// Keep puts a regular file in the trash while remove takes it out of the tree.
+// A file that is open is copied rather than linked, since it can still change.
+func (t *Trash) Keep(fd host.FD, a *record.Attr, path string, open bool, remove func() error) error {
+	if !a.Mode.IsRegular() || a.NLink != 1 || !t.wants(min(a.Size, a.Blocks*512)) {
+		return remove()
+	}
+	src, err := fd.Peek()
+	if err != nil {
+		return remove()
+	}
+	defer src.Close()
+	it := Item{Stamp: a.Stamp(), Path: path, Whole: true, space: a.Blocks * 512}
+	name := filepath.Join(t.dir, it.name())
+	linked := !open && unix.Linkat(unix.AT_FDCWD, src.Proc(), unix.AT_FDCWD, name, unix.AT_SYMLINK_FOLLOW) == nil
+	if err := remove(); err != nil {
+		if linked {
+			_ = os.Remove(name)
+		}
+		return err
+	}
+	if linked || copyTo(name, src, a.Size) {
+		t.add(it)
+	}
+	return nil
+}
+
+func copyTo(name string, src host.FD, size int64) bool {
+	dst, err := host.OpenPath(name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL)
+	if err != nil {
+		return false
+	}
+	defer dst.Close()
+	if dst.CopyFrom(src, size) != nil {
+		_ = os.Remove(name)
+		return false
+	}
+	return true
+}
+
+// Adopt moves a file of the state folder into the trash, if it is worth keeping.
+func (t *Trash) Adopt(name string, it Item) {
+	var st unix.Stat_t
+	if unix.Stat(name, &st) != nil || !t.wants(min(st.Size, st.Blocks*512)) {
+		return
+	}
+	if it.space = st.Blocks * 512; os.Rename(name, filepath.Join(t.dir, it.name())) == nil {
+		t.add(it)
+	}
+}
+
+func (t *Trash) add(it Item) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.items[it.Stamp] != nil {
+		return
+	}
+	t.items[it.Stamp] = t.order.PushBack(&it)
+	t.space += it.space
+	t.catalog.Trashed(it)
+	for t.order.Len() > 0 && (t.space > t.limit || t.order.Len() > maxItems) {
+		t.evict(t.order.Front())
+	}
+}
+
+func (t *Trash) evict(e *list.Element) {
+	it := t.order.Remove(e).(*Item)
+	delete(t.items, it.Stamp)
+	t.space -= it.space
+	_ = os.Remove(filepath.Join(t.dir, it.name())) // if it stays, the next start finds it
+	t.catalog.Evicted(it.Stamp)
+}
+
+// Open opens a version for reading, if it came from below the folder prefix.
+func (t *Trash) Open(stamp record.Stamp, prefix string) (host.FD, Item, bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	e := t.items[stamp]
+	if e == nil {
+		return host.None, Item{}, false
+	}
+	it := e.Value.(*Item)
+	if _, ok := host.Within(prefix, it.Path); !ok {
+		return host.None, Item{}, false
+	}
+	fd, err := host.OpenPath(filepath.Join(t.dir, it.name()), unix.O_RDONLY)
+	return fd, *it, err == nil
+}
+
+// Empty discards what came from below the folder prefix, and reports whether there was any.
+func (t *Trash) Empty(prefix string) (any bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, e := range t.items {
+		if _, ok := host.Within(prefix, e.Value.(*Item).Path); ok {
+			t.evict(e)
+			any = true
+		}
+	}
+	return any
+}
+
+// Stats returns how many versions there are, and the space that they take.
+func (t *Trash) Stats() (files, space int64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return int64(len(t.items)), t.space
+}

@@ -1,0 +1,273 @@
+//go:build linux
+
+// Package calls carries out LBFS records.
+//
+// read.go is the read protocol, write.go and commit.go the write protocol,
+// lookup.go grants leases, and change.go changes names and attributes.
+package calls
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+	"sync/atomic"
+
+	"github.com/hugelgupf/p9/linux"
+	"golang.org/x/sync/semaphore"
+	"golang.org/x/sys/unix"
+
+	"github.com/lbfs9p/lbfs/fsys/internal/core"
+	"github.com/lbfs9p/lbfs/fsys/internal/once"
+	"github.com/lbfs9p/lbfs/fsys/internal/temp"
+	"github.com/lbfs9p/lbfs/lbfsproto"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
+)
+
+const (
+	maxReply   = 1 << 20
+	maxWorkers = 256      // records that use the disk at once; each may hold a thread
+	maxBuffers = 32 << 20 // bytes of large buffers in use at once
+)
+
+// Counters count what the records have done.
+type Counters struct {
+	Commits, Conflicts, Reused, Received, Sent atomic.Int64
+}
+
+// A Server holds what all connections to an export share.
+type Server struct {
+	Counters
+	core    *core.Core
+	workers *semaphore.Weighted
+	buffers *semaphore.Weighted
+
+	mu       sync.Mutex
+	sessions map[record.ClientID]*session // guarded by mu
+}
+
+// NewServer returns a server of records for c.
+func NewServer(c *core.Core) *Server {
+	return &Server{
+		core: c, workers: semaphore.NewWeighted(maxWorkers), buffers: semaphore.NewWeighted(maxBuffers),
+		sessions: map[record.ClientID]*session{},
+	}
+}
+
+// A Conn carries out the calls that come through one attach, or one file's ctl.
+type Conn struct {
+	*core.Scope
+	server *Server
+	hangup func()
+	bound  *held // the file of a file's ctl
+
+	session atomic.Pointer[session] // a nameless one until Hello
+
+	mu    sync.Mutex
+	keyed map[record.Tmp]temp.Name // guarded by mu
+}
+
+// Connect returns a connection, which uses scope until Close.
+func (sv *Server) Connect(scope *core.Scope, quota *core.Quota, hangup func()) *Conn {
+	c := &Conn{Scope: scope, server: sv, hangup: hangup, keyed: map[record.Tmp]temp.Name{}}
+	c.session.Store(sv.nameless(quota))
+	return c
+}
+
+// Call carries out an encoded call, and returns the encoded reply.
+func (c *Conn) Call(ctx context.Context, b []byte) ([]byte, error) {
+	records, err := record.DecodeCall(b)
+	if err != nil {
+		return record.EncodeReply(nil, &record.Error{Errno: linux.EPROTO, Text: "malformed call: " + err.Error()})
+	}
+	var out []byte
+	for i, r := range records {
+		var reply []byte
+		if err = c.Do(ctx, r); err == nil {
+			reply, err = record.EncodeReply(records[i:i+1], nil)
+		}
+		if err == nil && len(out)+len(reply) > maxReply {
+			err = &record.Error{Errno: linux.EMSGSIZE, Text: fmt.Sprintf("the reply is longer than the limit of %d bytes", maxReply)}
+		}
+		if ctx.Err() != nil {
+			return nil, ctx.Err()
+		}
+		if err != nil {
+			reply, err = record.EncodeReply(nil, c.failure(err))
+			return append(out, reply...), err
+		}
+		if out == nil {
+			out = reply
+		} else {
+			out = append(out, reply...)
+		}
+	}
+	return out, nil
+}
+
+// failure tells the client only what was worded for it, and no path of the server's.
+func (c *Conn) failure(err error) *record.Error {
+	if e, ok := errors.AsType[*record.Error](err); ok {
+		return e
+	}
+	errno := lbfsproto.Errno(err)
+	if _, own := errors.AsType[*os.PathError](err); own || errno == linux.EIO || errno == linux.ENOSPC {
+		c.Log.Warn("a request failed", "err", err)
+	}
+	return &record.Error{Errno: errno}
+}
+
+// Do carries out one record. A change is answered only when no other client
+// can still trust what it replaced.
+func (c *Conn) Do(ctx context.Context, r record.Record) error {
+	s := c.session.Load()
+	if c.bound != nil && !isTransfer(r) {
+		return &record.Error{Errno: linux.EINVAL, Text: "a file's ctl takes only the records that read and write that file"}
+	}
+	switch r := r.(type) {
+	case *record.Hello:
+		return c.hello(r)
+	case *record.Renew:
+		return s.renew(r)
+	case *record.Bye:
+		c.server.bye(s, r.Forget)
+		return nil
+	case *record.Unpin:
+		s.pins.drop(r.Pins...)
+		return nil
+	case *record.CondWrite, *record.Locate:
+		c.CatchUp(ctx)
+	case record.Numbered:
+		if err := c.change(ctx, s, r); err != nil {
+			return err
+		}
+		return c.Leases.Sync(ctx, s.holder)
+	}
+	return c.work(ctx, func() error { return (&call{c, ctx, s, nil}).do(r) })
+}
+
+func isTransfer(r record.Record) bool {
+	switch r.(type) {
+	case *record.Hashes, *record.Read, *record.Stat, *record.Outline,
+		*record.MkTmp, *record.CondWrite, *record.TmpWrite, *record.CommitTmp, *record.DropTmp:
+		return true
+	}
+	return false
+}
+
+func (c *Conn) change(ctx context.Context, s *session, r record.Numbered) error {
+	if err := c.Writable(); err != nil {
+		return err
+	}
+	turn, err := c.Once.Begin(ctx, s.client, *r.Number())
+	if err != nil {
+		return err
+	}
+	defer turn.End()
+	return c.work(ctx, func() error { return (&call{c, ctx, s, turn}).do(r) })
+}
+
+func (c *Conn) work(ctx context.Context, f func() error) error {
+	if err := c.server.workers.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer c.server.workers.Release(1)
+	return f()
+}
+
+// A call is one record that is being carried out.
+type call struct {
+	*Conn
+	ctx  context.Context
+	s    *session
+	turn *once.Turn // if the record is a change
+}
+
+func (c *call) do(r record.Record) error {
+	switch r := r.(type) {
+	case *record.Lookup:
+		return c.lookup(r)
+	case *record.List:
+		return c.list(r)
+	case *record.Stat:
+		return c.stat(r)
+	case *record.Locate:
+		return c.locate(r)
+	case *record.Xattrs:
+		return c.xattrs(r)
+	case *record.StatFS:
+		return c.statFS(r)
+	case *record.Hashes:
+		return c.hashes(r)
+	case *record.Read:
+		return c.read(r)
+	case *record.Outline:
+		return c.outline(r)
+	case *record.MkTmp:
+		return c.mkTmp(r)
+	case *record.CondWrite:
+		return c.condWrite(r)
+	case *record.TmpWrite:
+		return c.tmpWrite(r)
+	case *record.CommitTmp:
+		return c.commitTmp(r)
+	case *record.DropTmp:
+		c.dropTmp(r.Tmp)
+		return nil
+	case *record.Make:
+		return c.make(r)
+	case *record.Link:
+		return c.link(r)
+	case *record.Remove:
+		return c.remove(r)
+	case *record.Rename:
+		return c.rename(r)
+	case *record.SetAttr:
+		return c.setAttr(r)
+	case *record.SetXattr:
+		return c.setXattr(r)
+	case *record.Lock:
+		return c.lock(r)
+	case *record.Conflicts:
+		return c.conflicts(r)
+	case *record.ReadConflict:
+		return c.readConflict(r)
+	case *record.DropConflict:
+		return c.dropConflict(r)
+	case *record.EmptyTrash:
+		return c.emptyTrash()
+	}
+	return unix.ENOSYS
+}
+
+// bufferSize is enough for any range with the margins that chunking it needs.
+const bufferSize = record.MaxSpan + 1<<20
+
+var pools = [...]sync.Pool{
+	{New: func() any { return new(make([]byte, bufferSize/8)) }},
+	{New: func() any { return new(make([]byte, bufferSize/2)) }},
+	{New: func() any { return new(make([]byte, bufferSize)) }},
+}
+
+// withBuffer lends f n bytes. Large buffers come from a budget, so f must not ask for another.
+func (c *call) withBuffer(n int64, f func([]byte) error) error {
+	if n <= 64<<10 {
+		return f(make([]byte, n))
+	}
+	class := 0
+	if n > bufferSize/2 {
+		class = 2
+	} else if n > bufferSize/8 {
+		class = 1
+	}
+	if class > 0 {
+		if err := c.server.buffers.Acquire(c.ctx, n); err != nil {
+			return err
+		}
+		defer c.server.buffers.Release(n)
+	}
+	buf := pools[class].Get().(*[]byte)
+	defer pools[class].Put(buf)
+	return f((*buf)[:n])
+}

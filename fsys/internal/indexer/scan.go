@@ -1,0 +1,213 @@
+//go:build linux
+
+package indexer
+
+import (
+	"context"
+	"errors"
+	"io"
+	"path"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/lbfs9p/lbfs/chunkdb"
+	"github.com/lbfs9p/lbfs/fsys/internal/attic"
+	"github.com/lbfs9p/lbfs/fsys/internal/host"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
+)
+
+// In the index, a file of the tree has its QID path for ID and its stamp for
+// Version. An item of the trash has its stamp for both, and this before its path.
+// The Version is zero until all of the file has been read.
+const trashMark = "\x00"
+
+const (
+	minSize   = 512 // nobody asks for the chunks of smaller files
+	batchSize = 4096
+	maxDepth  = 1024 // each level holds two descriptors
+)
+
+// Trashed implements attic.Catalog.
+func (x *Indexer) Trashed(it attic.Item) {
+	if f, ok := x.Index.File(uint64(it.Stamp)); !ok || f.Version == 0 {
+		x.Index.Put(chunkdb.File{ID: uint64(it.Stamp), Path: trashMark + it.Path}, nil)
+		x.enqueue(job{trash: it.Stamp})
+	}
+}
+
+// Evicted implements attic.Catalog.
+func (x *Indexer) Evicted(stamp record.Stamp) { x.Index.Drop(uint64(stamp)) }
+
+// Origin implements attic.Catalog.
+func (x *Indexer) Origin(stamp record.Stamp) string {
+	f, _ := x.Index.File(uint64(stamp))
+	return strings.TrimPrefix(f.Path, trashMark)
+}
+
+func (x *Indexer) update(ctx context.Context, j job) {
+	if j.trash != 0 {
+		if fd, it, ok := x.Trash.Open(j.trash, ""); ok {
+			defer fd.Close()
+			size, _, _ := fd.Usage()
+			x.read(ctx, fd, size, chunkdb.File{ID: uint64(j.trash), Version: uint64(j.trash), Path: trashMark + it.Path})
+		}
+		return
+	}
+	if fd, a, err := x.Tree.Find(x.Tree.Root, j.path, record.ID{}); err == nil {
+		defer fd.Close()
+		if a.Mode.IsDir() {
+			x.folder(ctx, fd, a.ID, j.path, 0)
+		} else if x.isStale(&a, j.path) {
+			x.file(ctx, fd, j.path)
+		}
+	}
+}
+
+// folder indexes a tree. What cannot be read is passed over, as clients cannot read it either.
+func (x *Indexer) folder(ctx context.Context, fd host.FD, id record.ID, at string, depth int) {
+	dir, err := fd.Peek()
+	if err != nil {
+		return
+	}
+	defer dir.Close()
+	if fs, err := dir.StatFS(); err != nil || fs.Type == unix.PROC_SUPER_MAGIC || fs.Type == unix.SYSFS_MAGIC || depth > maxDepth {
+		return
+	}
+	x.Watch(dir, id, at)
+	for cookie := uint64(0); ctx.Err() == nil; {
+		var names []host.Dirent
+		names, cookie, _ = dir.Names(cookie, record.MaxEntries)
+		for _, e := range names {
+			x.entry(ctx, dir, e.Name, path.Join(at, e.Name), depth)
+		}
+		if cookie == 0 {
+			return
+		}
+	}
+}
+
+func (x *Indexer) entry(ctx context.Context, dir host.FD, name, at string, depth int) {
+	a, err := x.Tree.StatAt(dir, name)
+	if err != nil || ctx.Err() != nil || !a.Mode.IsDir() && !x.isStale(&a, at) {
+		return
+	}
+	fd, err := x.Tree.Child(dir, name)
+	if err != nil {
+		return
+	}
+	defer fd.Close()
+	if a.Mode.IsDir() {
+		x.folder(ctx, fd, a.ID, at, depth+1)
+	} else {
+		x.file(ctx, fd, at)
+	}
+}
+
+// isStale reports whether a file must be read. If it has only moved, that is noted.
+func (x *Indexer) isStale(a *record.Attr, at string) bool {
+	if !a.Mode.IsRegular() || a.Size < minSize {
+		return false
+	}
+	f, ok := x.Index.File(a.ID.Ino)
+	if !ok || f.Version != uint64(a.Stamp()) {
+		return true
+	}
+	if f.Path != at {
+		f.Path = at
+		x.Index.Put(f, nil)
+	}
+	return false
+}
+
+func (x *Indexer) file(ctx context.Context, held host.FD, at string) {
+	fd, err := held.Peek()
+	if err != nil {
+		return
+	}
+	defer fd.Close()
+	a, err := x.Tree.Stat(fd)
+	if err != nil || !a.Mode.IsRegular() {
+		return
+	}
+	if _, busy := x.reading.LoadOrStore(a.ID, true); busy {
+		x.Changed(at)
+		return
+	}
+	defer x.reading.Delete(a.ID)
+	x.Index.Drop(a.ID.Ino)
+	x.read(ctx, fd, a.Size, chunkdb.File{ID: a.ID.Ino, Version: uint64(a.Stamp()), Path: at})
+}
+
+func (x *Indexer) read(ctx context.Context, fd host.FD, size int64, f chunkdb.File) {
+	extents := []record.Range{{Len: size}}
+	if size > record.PieceSize {
+		extents = fd.Extents(0, size)
+	}
+	x.Files.Add(1)
+	x.add(ctx, fd, extents, f)
+}
+
+func (x *Indexer) add(ctx context.Context, fd host.FD, extents []record.Range, f chunkdb.File) {
+	var batch []chunkdb.Chunk
+	for _, e := range extents {
+		x.Bytes.Add(e.Len)
+		err := chunkdb.Scan(ctx, io.NewSectionReader(fd, e.Off, e.Len), e.Off, func(c chunkdb.Chunk, _ []byte) error {
+			if batch = append(batch, c); len(batch) == batchSize {
+				x.Index.Put(chunkdb.File{ID: f.ID, Path: f.Path}, batch)
+				batch = batch[:0]
+			}
+			return nil
+		})
+		if err != nil {
+			return
+		}
+	}
+	x.Index.Put(f, batch)
+}
+
+// Carry notes that a file has gone from one state to another, and that only
+// the ranges dirty of the open file fd have changed. If much has, or the index
+// was behind, the file is left to be read whole.
+func (x *Indexer) Carry(before record.Stamp, now *record.Attr, at string, fd host.FD, dirty []record.Range) {
+	f, ok := x.Index.File(now.ID.Ino)
+	var around []record.Range
+	for _, r := range dirty {
+		wide := record.Range{Off: r.Off - chunkdb.MaxSize, Len: r.Len + 2*chunkdb.MaxSize}
+		around = record.Extend(around, wide.Clip(record.Range{Len: now.Size}))
+	}
+	if !ok || f.Version != uint64(before) || record.Total(around) > min(now.Size/4, record.MaxSpan) {
+		x.Changed(at)
+		return
+	}
+	x.add(context.Background(), fd, around, chunkdb.File{ID: f.ID, Version: uint64(now.Stamp()), Path: at})
+}
+
+// sweep drops the files that are gone, and their chunks.
+func (x *Indexer) sweep(ctx context.Context) {
+	seen := 0
+	x.Index.Files(func(f chunkdb.File) bool {
+		if x.isGone(f) {
+			if now, ok := x.Index.File(f.ID); ok && now == f {
+				x.Index.Drop(f.ID)
+			}
+		}
+		if seen++; seen%1000 == 0 {
+			time.Sleep(10 * time.Millisecond)
+		}
+		return ctx.Err() == nil
+	})
+	x.Index.Sweep(ctx)
+}
+
+func (x *Indexer) isGone(f chunkdb.File) bool {
+	if strings.HasPrefix(f.Path, trashMark) {
+		fd, _, ok := x.Trash.Open(record.Stamp(f.ID), "")
+		fd.Close()
+		return !ok
+	}
+	fd, a, err := x.Tree.Find(x.Tree.Root, f.Path, record.ID{})
+	fd.Close()
+	return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) || err == nil && a.ID.Ino != f.ID
+}

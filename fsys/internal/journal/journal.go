@@ -1,0 +1,286 @@
+//go:build linux
+
+// Package journal changes a file in place, all or nothing.
+//
+// Before the first byte changes, an entry with the bytes to be replaced is made
+// durable. Once the new bytes are durable, the entry is retired. An entry that
+// is found at start-up is played back. The file keeps its inode, and with it
+// its links, owner, extended attributes and locks.
+package journal
+
+import (
+	"bytes"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/cespare/xxhash/v2"
+	"github.com/hugelgupf/p9/p9"
+	"golang.org/x/sys/unix"
+
+	"github.com/lbfs9p/lbfs/fsys/internal/host"
+	"github.com/lbfs9p/lbfs/fsys/internal/once"
+	"github.com/lbfs9p/lbfs/fsys/internal/state"
+	"github.com/lbfs9p/lbfs/fsys/internal/view"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
+)
+
+// A Journal is a folder of entries.
+type Journal struct {
+	Dir  string
+	Tree *host.Tree
+	Log  *slog.Logger
+}
+
+// An entry file holds old bytes at their own offsets, then at the old size a header as JSON,
+// then the header's length and xxhash64, each as 8 little-endian bytes.
+type header struct {
+	Path     []byte // from the export's root
+	ID       record.ID
+	Once     once.Key
+	Mode     p9.FileMode // this and the next four are the old version's
+	UID      p9.UID
+	GID      p9.GID
+	MTime    record.Time
+	OldSize  int64
+	NewSize  int64
+	Dirty    []record.Range // what will be written
+	Sums     []byte         // the xxhash64 of each new block of Dirty
+	Saved    []record.Range // what the entry holds
+	ModeOnly bool           // only Mode is to be put back
+}
+
+// A Change is one commit to one file.
+type Change struct {
+	File host.FD // open for reading and writing
+	Path string  // from the export's root
+	Old  record.Attr
+	Once once.Key
+	Content
+	Append bool // the bytes go to the file's end, wherever that is by then
+
+	journal *Journal
+	header  header
+	entry   host.FD
+	name    string
+	unsaved error // why the entry lacks the tail that is to be cut off
+}
+
+func (j *Journal) newEntry() (host.FD, string, error) {
+	name := filepath.Join(j.Dir, fmt.Sprintf("%016x", rand.Uint64()))
+	fd, err := host.OpenPath(name, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL)
+	return fd, name, err
+}
+
+func writeHeader(fd host.FD, h *header) error {
+	b, err := json.Marshal(h)
+	if err != nil {
+		return err
+	}
+	sum := xxhash.Sum64(b)
+	b = binary.LittleEndian.AppendUint64(b, uint64(len(b)))
+	return fd.Append(binary.LittleEndian.AppendUint64(b, sum))
+}
+
+// Prepare works out what differs, and saves the old bytes. It leaves the file
+// alone. Close must follow, whatever it returns.
+func (j *Journal) Prepare(c *Change) (err error) {
+	c.journal, c.Keep = j, min(c.Keep, c.Old.Size)
+	c.header = header{
+		Path: []byte(c.Path), ID: c.Old.ID, Once: c.Once,
+		Mode: c.Old.Mode, UID: c.Old.UID, GID: c.Old.GID, MTime: c.Old.MTime, OldSize: c.Old.Size, NewSize: c.Size,
+	}
+	h := &c.header
+	c.entry, c.name, c.unsaved = j.newEntry()
+	fresh := buffers.Get().(*[record.PieceSize]byte)
+	defer buffers.Put(fresh)
+	err = pieces(c.with(c.File.Extents(c.Keep, min(c.Size, h.OldSize))), func(r record.Range, old []byte) error {
+		if err := host.Fill(c.File, old, r.Off); err != nil {
+			return err
+		}
+		if err := c.overlay(append(fresh[:0], old...), r.Off); err != nil {
+			return err
+		}
+		var replaced []record.Range
+		for _, b := range blocks(r) {
+			if block := b.In(fresh[:], r.Off); c.Append || !bytes.Equal(block, b.In(old, r.Off)) {
+				h.Dirty, h.Sums = record.Extend(h.Dirty, b), binary.LittleEndian.AppendUint64(h.Sums, xxhash.Sum64(block))
+				replaced = record.Extend(replaced, record.Range{Off: b.Off, Len: min(b.Len, h.OldSize-b.Off)})
+			}
+		}
+		for _, b := range replaced {
+			c.save(b, b.In(old, r.Off))
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return pieces(c.File.Extents(c.Size, h.OldSize), func(r record.Range, old []byte) error {
+		if c.unsaved != nil {
+			return nil
+		}
+		err := host.Fill(c.File, old, r.Off)
+		c.save(r, old)
+		return err
+	})
+}
+
+func (c *Change) save(r record.Range, old []byte) {
+	if c.header.Saved = record.Extend(c.header.Saved, r); c.unsaved == nil {
+		c.unsaved = writeSparse(c.entry, old, r.Off, 0)
+	}
+}
+
+// Differs reports whether the new bytes are other than the old.
+func (c *Change) Differs() bool { return len(c.header.Dirty) > 0 || c.Size != c.Old.Size }
+
+// Dirty returns the ranges that Apply writes.
+func (c *Change) Dirty() []record.Range { return c.header.Dirty }
+
+// Apply changes the file and makes that durable, or leaves the file as it was.
+// finish runs after the bytes are written, and done once they are durable.
+// If old bytes were replaced, the caller gets them.
+func (c *Change) Apply(finish func(), done func() error) (*view.Undo, error) {
+	h := &c.header
+	journaled := len(h.Dirty) > 0 // a change of size alone is atomic as it is, and must work on a full disk
+	if journaled {
+		if err := c.seal(); err != nil {
+			return nil, fmt.Errorf("saving the old bytes: %w", err)
+		}
+	}
+	err := c.write()
+	if err == nil {
+		finish()
+		err = c.File.Sync()
+	}
+	if err == nil {
+		err = done()
+	}
+	if err != nil {
+		if journaled {
+			c.rollBack()
+		}
+		return nil, err
+	}
+	if len(h.Saved) == 0 && c.Size >= h.OldSize {
+		return nil, nil
+	}
+	u := &view.Undo{Old: c.Old, Ranges: slices.Clone(h.Saved), Data: host.None}
+	u.Ranges = slices.DeleteFunc(u.Ranges, func(r record.Range) bool { return r.Off >= c.Size })
+	u.Ranges = record.Extend(u.Ranges, record.Range{Off: c.Size, Len: h.OldSize - c.Size}) // with its holes
+	if c.unsaved == nil {
+		u.Data, _ = c.entry.Dup() // None on failure
+	}
+	return u, nil
+}
+
+func (c *Change) seal() error {
+	if c.unsaved != nil {
+		return c.unsaved
+	}
+	if err := c.entry.Truncate(c.Old.Size); err != nil {
+		return err
+	}
+	if err := writeHeader(c.entry, &c.header); err != nil {
+		return err
+	}
+	return errors.Join(c.entry.Sync(), state.Sync(c.journal.Dir))
+}
+
+func (c *Change) write() error {
+	err := pieces(c.header.Dirty, func(r record.Range, buf []byte) error {
+		if err := c.overlay(buf, r.Off); err != nil { // Dirty has no kept bytes
+			return err
+		}
+		if c.Append {
+			return c.File.Append(buf)
+		}
+		return writeSparse(c.File, buf, r.Off, c.Old.Size)
+	})
+	if err != nil || c.Append {
+		return err
+	}
+	return c.File.Truncate(c.Size)
+}
+
+func (c *Change) rollBack() {
+	if err := c.journal.restore(c.File, c.entry, &c.header); err != nil {
+		c.journal.Log.Error("cannot undo a failed commit; the next start will", "path", c.Path, "err", err)
+		c.name = ""
+	}
+}
+
+// Close retires the entry. If keep is not nil, it is first offered the file of
+// old bytes, which it may move away; whole tells if that is the entire old version.
+func (c *Change) Close(keep func(name string, whole bool)) error {
+	defer c.entry.Close()
+	if c.entry == host.None || c.name == "" {
+		return nil
+	}
+	if h := &c.header; keep != nil && c.unsaved == nil && len(h.Saved) > 0 {
+		if whole, ok := c.strip(); ok {
+			keep(c.name, whole)
+		}
+	}
+	if err := os.Remove(c.name); err != nil && !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	if len(c.header.Dirty) == 0 {
+		return nil
+	}
+	return state.Sync(c.journal.Dir)
+}
+
+// strip takes the header off the entry. If little of the old version is
+// missing from the entry, it copies that in from the file, where it still is.
+func (c *Change) strip() (whole, ok bool) {
+	h := &c.header
+	var rest []record.Range
+	var at, missing int64
+	for _, r := range append(h.Saved, record.Range{Off: h.OldSize}) {
+		rest, missing = record.Extend(rest, record.Range{Off: at, Len: r.Off - at}), missing+r.Off-at
+		at = r.End()
+	}
+	if c.entry.Truncate(h.OldSize) != nil {
+		return false, false
+	}
+	if missing > max(record.PieceSize, h.OldSize-missing) {
+		return false, true
+	}
+	return pieces(rest, func(r record.Range, buf []byte) error {
+		if err := host.Fill(c.File, buf, r.Off); err != nil {
+			return err
+		}
+		return writeSparse(c.entry, buf, r.Off, 0)
+	}) == nil, true
+}
+
+// OpenOwned opens for reading and writing a file that the server owns but whose
+// mode forbids it, by changing the mode for a moment.
+func (j *Journal) OpenOwned(fd host.FD, path string, a *record.Attr) (host.FD, error) {
+	entry, name, err := j.newEntry()
+	if err != nil {
+		return host.None, err
+	}
+	defer entry.Close()
+	defer os.Remove(name)
+	if err := writeHeader(entry, &header{Path: []byte(path), ID: a.ID, Mode: a.Mode, ModeOnly: true}); err != nil {
+		return host.None, err
+	}
+	if err := fd.Chmod(a.Mode | 0o600); err != nil {
+		return host.None, unix.EACCES
+	}
+	rw, err := fd.Open(unix.O_RDWR)
+	if err = errors.Join(err, fd.Chmod(a.Mode)); err != nil {
+		rw.Close()
+		return host.None, err
+	}
+	return rw, nil
+}

@@ -1,0 +1,169 @@
+//go:build linux
+
+package journal
+
+import (
+	"bytes"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/cespare/xxhash/v2"
+	"golang.org/x/sys/unix"
+
+	"github.com/lbfs9p/lbfs/fsys/internal/host"
+	"github.com/lbfs9p/lbfs/fsys/internal/once"
+	"github.com/lbfs9p/lbfs/fsys/internal/state"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
+)
+
+// Recover undoes each commit that was under way when the server stopped,
+// unless done says that it was completed. If someone has changed the file
+// since, it is left alone and rescue is given its path and the saved bytes.
+func (j *Journal) Recover(done func(once.Key) bool, rescue func(path string, saved Content) error) error {
+	names, err := os.ReadDir(j.Dir)
+	if err != nil || len(names) == 0 {
+		return err
+	}
+	for _, e := range names {
+		name := filepath.Join(j.Dir, e.Name())
+		if err := j.replay(name, done, rescue); err != nil {
+			return fmt.Errorf("undoing the interrupted commit %s: %w", name, err)
+		}
+		if err := os.Remove(name); err != nil {
+			return err
+		}
+	}
+	return state.Sync(j.Dir)
+}
+
+func (j *Journal) replay(name string, done func(once.Key) bool, rescue func(string, Content) error) error {
+	entry, err := host.OpenPath(name, unix.O_RDONLY)
+	if err != nil {
+		return err
+	}
+	defer entry.Close()
+	h, err := readHeader(entry)
+	if h == nil || done(h.Once) { // without a header, the file was not touched
+		return err
+	}
+	path := string(h.Path)
+	fd, a, err := j.Tree.Find(j.Tree.Root, path, h.ID)
+	if errors.Is(err, unix.ESTALE) {
+		fd, a, err = j.search(h.ID)
+	}
+	if errors.Is(err, unix.ESTALE) { // it has been removed
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer fd.Close()
+	if h.ModeOnly {
+		return fd.Chmod(h.Mode)
+	}
+	file, err := fd.Open(unix.O_RDWR)
+	if errors.Is(err, unix.EACCES) {
+		file, err = j.OpenOwned(fd, path, &a)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	defer file.Close()
+	if ours, err := isOurs(file, entry, h, a.Size); err != nil {
+		return err
+	} else if !ours {
+		j.Log.Warn("a file was changed after a commit to it was interrupted, and is left as it is", "path", path)
+		if len(h.Saved) == 0 {
+			return nil
+		}
+		return rescue(path, Content{Size: h.OldSize, Extents: h.Saved, Data: entry})
+	}
+	j.Log.Info("undoing an interrupted commit", "path", path)
+	return j.restore(file, entry, h)
+}
+
+func readHeader(entry host.FD) (*header, error) {
+	var tail [16]byte
+	size, _, err := entry.Usage()
+	if size -= int64(len(tail)); err != nil || size < 0 {
+		return nil, err
+	}
+	if _, err := entry.ReadAt(tail[:], size); err != nil {
+		return nil, err
+	}
+	n := binary.LittleEndian.Uint64(tail[:])
+	if n > uint64(size) {
+		return nil, nil
+	}
+	b := make([]byte, n)
+	if _, err := entry.ReadAt(b, size-int64(n)); err != nil {
+		return nil, err
+	}
+	var h header
+	if xxhash.Sum64(b) != binary.LittleEndian.Uint64(tail[8:]) || json.Unmarshal(b, &h) != nil {
+		return nil, nil
+	}
+	return &h, nil
+}
+
+// search looks through the whole tree for a file that has been renamed.
+func (j *Journal) search(id record.ID) (fd host.FD, a record.Attr, err error) {
+	err = unix.ESTALE
+	root := j.Tree.Root.Proc() + "/"
+	_ = filepath.WalkDir(root, func(name string, e fs.DirEntry, unreadable error) error {
+		if unreadable == nil && e.Type().IsRegular() {
+			if f, attr, err1 := j.Tree.Find(j.Tree.Root, name[len(root):], id); err1 == nil {
+				fd, a, err = f, attr, nil
+				return filepath.SkipAll
+			}
+		}
+		return nil
+	})
+	return fd, a, err
+}
+
+// isOurs reports whether the file is in a state that the commit could have
+// left: each dirty block is old, new, or not yet on the disk.
+func isOurs(file, entry host.FD, h *header, size int64) (bool, error) {
+	ours := size >= min(h.OldSize, h.NewSize) && size <= max(h.OldSize, h.NewSize)
+	sums, old := h.Sums, make([]byte, record.PieceSize)
+	err := pieces(h.Dirty, func(r record.Range, now []byte) error {
+		kept := r.Clip(record.Range{Len: h.OldSize}).Len
+		clear(old[kept:r.Len])
+		if err := errors.Join(host.Fill(file, now, r.Off), host.Fill(entry, old[:kept], r.Off)); err != nil {
+			return err
+		}
+		for _, b := range blocks(r) {
+			block := b.In(now, r.Off)
+			isNew := len(sums) >= 8 && xxhash.Sum64(block) == binary.LittleEndian.Uint64(sums)
+			ours = ours && (isNew || isZero(block) || bytes.Equal(block, b.In(old, r.Off)))
+			sums = sums[min(8, len(sums)):]
+		}
+		return nil
+	})
+	return ours, err
+}
+
+// restore puts the old version back. It can be cut short and run again.
+func (j *Journal) restore(file, entry host.FD, h *header) error {
+	if err := file.Truncate(h.OldSize); err != nil {
+		return err
+	}
+	err := pieces(h.Saved, func(r record.Range, buf []byte) error {
+		if err := host.Fill(entry, buf, r.Off); err != nil {
+			return err
+		}
+		return writeSparse(file, buf, r.Off, h.OldSize)
+	})
+	if err != nil {
+		return err
+	}
+	// These fail only for a file of another owner, whose attributes the commit could not set either.
+	_ = j.Tree.Set(file, h.Mode, record.Set{HasUID: true, HasGID: true, UID: h.UID, GID: h.GID})
+	_ = j.Tree.Set(file, h.Mode, record.Set{HasMode: true, HasMTime: true, Mode: h.Mode, MTime: h.MTime})
+	return file.Sync()
+}

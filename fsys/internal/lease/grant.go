@@ -1,0 +1,78 @@
+//go:build linux
+
+package lease
+
+import (
+	"github.com/lbfs9p/lbfs/fsys/internal/host"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
+)
+
+// Each of these methods must be called before looking at what it covers. Each
+// reports whether a lease was granted; a nil Holder gets none.
+
+// GrantListing leases a folder with all its entries. path is from the export's root.
+func (h *Holder) GrantListing(dir host.FD, id record.ID, path string) bool {
+	return h.grant(dir, id, path, true, func(k *hold) { k.entries, k.names = true, nil })
+}
+
+// GrantEntry leases a folder, and its entry name unless that is empty.
+func (h *Holder) GrantEntry(dir host.FD, id record.ID, path, name string) bool {
+	return h.grant(dir, id, path, true, func(k *hold) {
+		k.entries = true
+		delete(k.names, name)
+	})
+}
+
+// NeedsOwn reports whether a file's attributes can change without an event in
+// the folder that it was found in, so that they need GrantAttr too.
+func NeedsOwn(a *record.Attr) bool { return a.Mode.IsDir() || a.NLink > 1 }
+
+// GrantAttr leases the attributes of one file or folder.
+func (h *Holder) GrantAttr(fd host.FD, a *record.Attr, path string) bool {
+	return h.grant(fd, a.ID, path, a.Mode.IsDir(), func(*hold) {})
+}
+
+func (h *Holder) grant(fd host.FD, id record.ID, path string, isDir bool, widen func(*hold)) bool {
+	if h == nil {
+		return false
+	}
+	m := h.m
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.drain() // earlier changes must not call back this lease
+	if h.ended {
+		return false
+	}
+	w, err := m.watch(fd, id, path, isDir)
+	if err != nil {
+		m.complain(path, err)
+		return false
+	}
+	k := h.holds[w]
+	if k == nil {
+		k = &hold{}
+		if w.holders == nil {
+			w.holders = map[*Holder]struct{}{}
+		}
+		h.holds[w], w.holders[h] = k, struct{}{}
+	}
+	k.attr = toldNothing
+	widen(k)
+	return true
+}
+
+func (m *Manager) unhold(w *watch, h *Holder) {
+	delete(h.holds, w)
+	if delete(w.holders, h); len(w.holders) == 0 && !w.indexed {
+		m.unwatch(w)
+	}
+}
+
+// complain logs why there is no lease, once for each cause and folder.
+func (m *Manager) complain(path string, err error) {
+	const limit = 100
+	if key := path + "\x00" + err.Error(); !m.complaints[key] && len(m.complaints) < limit {
+		m.complaints[key] = true
+		m.log.Warn("cannot watch, so granting no lease", "path", "/"+path, "err", err, "last_such_message", len(m.complaints) == limit)
+	}
+}

@@ -21,7 +21,7 @@ import (
 
 var dbOptions = &opt.Options{
 	BlockCacheCapacity:           8 * opt.MiB,
-	WriteBuffer:                  4 * opt.MiB,
+	WriteBuffer:                  2 * opt.MiB,
 	CompactionTableSize:          4 * opt.MiB,
 	CompactionTotalSize:          16 * opt.MiB,
 	OpenFilesCacheCapacity:       48,

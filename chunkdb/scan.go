@@ -101,6 +101,11 @@ func readBlock(r io.Reader) *block {
 	return b
 }
 
+// whole reports whether the input ended here, and not by a failure.
+func (b *block) whole() bool {
+	return b.err == io.EOF //nolint:errorlint // a wrapped EOF is a failure
+}
+
 func (b *block) guess() {
 	b.guesses = appendChunks(b.guesses[:0], b.buf[MaxSize:], MaxSize)
 }
@@ -132,7 +137,7 @@ func (j *joiner) take(ctx context.Context, b *block) error {
 			key = KeyOf(b.buf[at : at+firstLen(b.buf[at:])])
 		}
 		end := at + int(key.Len)
-		if end == len(b.buf) && b.err != io.EOF {
+		if end == len(b.buf) && !b.whole() {
 			j.rest = append(j.rest, b.buf[at:]...)
 			break
 		}
@@ -141,7 +146,7 @@ func (j *joiner) take(ctx context.Context, b *block) error {
 		}
 		at, j.off = end, j.off+int64(key.Len)
 	}
-	if b.err == io.EOF {
+	if b.whole() {
 		return nil
 	}
 	return b.err

@@ -195,19 +195,6 @@ func (r *CommitTmp) reply(c *codec.Coder) {
 // PieceSize is the unit in which a commit's bytes are hashed.
 const PieceSize = 1 << 20
 
-// Cut splits extents at each multiple of size.
-func Cut(extents []Range, size int64) []Range {
-	var pieces []Range
-	for _, e := range extents {
-		for e.Len > 0 {
-			n := min(e.Len, size-e.Off%size)
-			pieces = append(pieces, Range{e.Off, n})
-			e = Range{e.Off + n, e.Len - n}
-		}
-	}
-	return pieces
-}
-
 // SumPieces returns a commit's Sum, given Cut(extents, PieceSize) and the
 // SHA-256 of each piece. Pieces can be hashed in any order, on any core.
 func SumPieces(pieces []Range, sums []Sum) Sum {

@@ -127,6 +127,16 @@ func Fill(r io.ReaderAt, p []byte, off int64) error {
 	return err
 }
 
+// FillRanges is Fill of only those parts of p that are in a rising list.
+func FillRanges(r io.ReaderAt, p []byte, off int64, list []record.Range) error {
+	for _, part := range record.Overlap(record.Range{Off: off, Len: int64(len(p))}, list) {
+		if err := Fill(r, part.In(p, off), part.Off); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // WriteAt implements io.WriterAt.
 func (fd FD) WriteAt(p []byte, off int64) (done int, _ error) {
 	for done < len(p) {

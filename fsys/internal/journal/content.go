@@ -4,10 +4,7 @@ package journal
 
 import (
 	"bytes"
-	"cmp"
 	"io"
-	"slices"
-	"sort"
 	"sync"
 
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
@@ -38,17 +35,7 @@ type Content struct {
 func (c *Content) overlay(p []byte, off int64) error {
 	clear(p[min(int64(len(p)), max(0, c.Keep-off)):])
 	off -= c.Shift
-	first := sort.Search(len(c.Extents), func(i int) bool { return c.Extents[i].End() > off })
-	for _, e := range c.Extents[first:] {
-		from, to := max(e.Off, off), min(e.End(), off+int64(len(p)))
-		if from >= to {
-			break
-		}
-		if err := host.Fill(c.Data, p[from-off:to-off], from); err != nil {
-			return err
-		}
-	}
-	return nil
+	return host.FillRanges(c.Data, p, off, c.Extents)
 }
 
 // with returns the union of the extents, as placed in the file, and more.
@@ -56,12 +43,7 @@ func (c *Content) with(more []record.Range) []record.Range {
 	for _, e := range c.Extents {
 		more = append(more, record.Range{Off: e.Off + c.Shift, Len: e.Len})
 	}
-	slices.SortFunc(more, func(a, b record.Range) int { return cmp.Compare(a.Off, b.Off) })
-	var union []record.Range
-	for _, r := range more {
-		union = record.Extend(union, r)
-	}
-	return union
+	return record.Union(more)
 }
 
 // pieces calls f for each piece of ranges, with a buffer of its length.

@@ -242,12 +242,8 @@ func (c *Change) Close(keep func(name string, whole bool)) error {
 // missing from the entry, it copies that in from the file, where it still is.
 func (c *Change) strip() (whole, ok bool) {
 	h := &c.header
-	var rest []record.Range
-	var at, missing int64
-	for _, r := range append(h.Saved, record.Range{Off: h.OldSize}) {
-		rest, missing = record.Extend(rest, record.Range{Off: at, Len: r.Off - at}), missing+r.Off-at
-		at = r.End()
-	}
+	rest := record.Without(record.Range{Len: h.OldSize}, h.Saved)
+	missing := record.Total(rest)
 	if c.entry.Truncate(h.OldSize) != nil {
 		return false, false
 	}

@@ -10,7 +10,6 @@ import (
 	"io"
 	"math/rand/v2"
 	"slices"
-	"sort"
 	"sync"
 	"sync/atomic"
 
@@ -202,15 +201,8 @@ func (s Version) ReadAt(live host.FD, p []byte, off int64) (int, error) {
 		return 0, err
 	}
 	for _, u := range slices.Backward(s.v.undo) {
-		first := sort.Search(len(u.Ranges), func(i int) bool { return u.Ranges[i].End() > off })
-		for _, r := range u.Ranges[first:] {
-			from, to := max(r.Off, off), min(r.End(), off+n)
-			if from >= to {
-				break
-			}
-			if err := host.Fill(u.Data, p[from-off:to-off], from); err != nil {
-				return 0, err
-			}
+		if err := host.FillRanges(u.Data, p[:n], off, u.Ranges); err != nil {
+			return 0, err
 		}
 	}
 	if n < int64(len(p)) {

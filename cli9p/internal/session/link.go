@@ -1,0 +1,222 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hugelgupf/p9/linux"
+	"github.com/hugelgupf/p9/p9"
+
+	"github.com/lbfs9p/lbfs/cli9p/internal/conn"
+	"github.com/lbfs9p/lbfs/cli9p/internal/dial"
+	"github.com/lbfs9p/lbfs/cli9p/internal/plain"
+	"github.com/lbfs9p/lbfs/lbfsproto"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
+)
+
+// A link is one connection, ready for calls.
+type link struct {
+	conn  *conn.Conn
+	plain *plain.Remote // nil if the server has the extension
+	info  record.HelloReply
+
+	root, ctl, events lbfsproto.Fid
+	calls             atomic.Int64  // in flight
+	busySince         atomic.Int64  // Unix nanoseconds; when calls last left zero
+	quiet             time.Duration // the silence for which it was dropped; only run uses it
+
+	room [2]chan struct{} // for urgent calls, and for the others, which must not crowd them out
+	mu   sync.Mutex
+	free []uint64 // slots, by falling remainder; guarded by mu
+	made uint64   // guarded by mu
+}
+
+// connect makes a link and greets the server. Unless patience is zero, it is
+// how long the server may take to answer once it has been reached.
+func (s *Session) connect(ctx context.Context, patience time.Duration) (*link, error) {
+	o := conn.Options{Compression: s.cfg.Compression, Trace: s.cfg.Trace, Counters: &s.Counters}
+	l, err := s.connectWith(ctx, o, patience)
+	// A relay hangs up too when the server behind it is down, so a server once
+	// known to have the extension is not taken for a plain one.
+	if errors.Is(err, conn.ErrRetryPlain) && (patience == 0 || !s.Extended()) {
+		o.Plain = true
+		l, err = s.connectWith(ctx, o, patience)
+	}
+	return l, err
+}
+
+func (s *Session) connectWith(ctx context.Context, o conn.Options, patience time.Duration) (*link, error) {
+	dialing := ctx
+	if patience > 0 {
+		var cancel context.CancelFunc
+		dialing, cancel = context.WithTimeout(ctx, 4*patience)
+		defer cancel()
+	} else { // ssh may be asking for a password
+		patience = s.cfg.Timeout
+	}
+	stream, err := dial.Dial(dialing, s.cfg.Addr, s.cfg.Dial)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	l := &link{room: [2]chan struct{}{make(chan struct{}, record.Slots/2), make(chan struct{}, record.Slots/2)}}
+	if l.conn, err = conn.New(ctx, stream, o); err == nil {
+		if err = s.greet(ctx, l); err != nil {
+			l.close()
+		}
+	}
+	if errors.Is(err, context.DeadlineExceeded) {
+		return nil, fmt.Errorf("%s did not answer within %v: %w", s.cfg.Addr, patience, linux.ETIMEDOUT)
+	} else if err != nil {
+		return nil, err
+	}
+	return l, nil
+}
+
+// greet attaches and says Hello, in one flight.
+func (s *Session) greet(ctx context.Context, l *link) (err error) {
+	hello := &record.Hello{Client: s.id, Resume: s.Info().Session, Leases: s.cfg.Holder != nil}
+	var before []lbfsproto.Message
+	if l.conn.Extended() {
+		l.root, l.ctl, l.events = l.conn.NewFid(), l.conn.NewFid(), l.conn.NewFid()
+		aname := strings.TrimSuffix(record.Aname+"/"+s.cfg.Aname, "/")
+		before = append(before, &lbfsproto.Tattach{Fid: l.root, Afid: lbfsproto.NoFid, Aname: aname, UID: p9.NoUID})
+		if before = append(before, l.open(l.ctl, record.CtlFile, p9.ReadWrite)...); hello.Leases {
+			before = append(before, l.open(l.events, record.EventsFile, p9.ReadOnly)...)
+		}
+	} else if l.plain, err = plain.Attach(ctx, l.conn, s.cfg.Aname); err != nil {
+		return fmt.Errorf("attach %q: %w", s.cfg.Aname, err)
+	}
+	sent := now()
+	if err := l.callAfter(ctx, lbfsproto.Urgent, before, hello); err != nil {
+		return fmt.Errorf("attach %q: %w", s.cfg.Aname, err)
+	}
+	l.info = hello.Reply
+	if s.cfg.Holder != nil && (l.plain != nil || l.info.Session != hello.Resume) {
+		s.cfg.Holder.Reset()
+		s.leases.begin(sent, time.Duration(l.info.TermMS)*time.Millisecond)
+	}
+	return nil
+}
+
+func (l *link) open(fid lbfsproto.Fid, name string, mode p9.OpenFlags) []lbfsproto.Message {
+	return []lbfsproto.Message{&lbfsproto.Twalk{Fid: l.root, NewFid: fid, Names: []string{name}}, &lbfsproto.Tlopen{Fid: fid, Flags: mode}}
+}
+
+func (l *link) close() {
+	if _ = l.conn.Close(); l.plain != nil { // the connection's end is in conn.Err
+		l.plain.Close()
+	}
+}
+
+func (l *link) call(ctx context.Context, lane lbfsproto.Lane, records ...record.Record) error {
+	return l.callAfter(ctx, lane, nil, records...)
+}
+
+// callAfter sends a call, in one flight with some requests before it.
+func (l *link) callAfter(ctx context.Context, lane lbfsproto.Lane, flight []lbfsproto.Message, records ...record.Record) error {
+	if l.calls.Add(1) == 1 {
+		l.busySince.Store(time.Now().UnixNano())
+	}
+	defer l.calls.Add(-1)
+	if l.plain != nil {
+		return l.plain.Do(ctx, records...)
+	}
+	call, err := record.EncodeCall(records...)
+	if err != nil {
+		return fmt.Errorf("%w: %w", linux.EINVAL, err)
+	}
+	room := l.room[min(1, int(lane))]
+	select {
+	case room <- struct{}{}:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	slot := l.takeSlot()
+	replies, err := l.conn.Do(ctx, lane, append(flight, l.exchange(slot, call)...)...)
+	if err != nil {
+		go l.clear(slot, room)
+		return err
+	}
+	l.giveSlot(slot, room)
+	return record.DecodeReply(replies[len(replies)-1].(*lbfsproto.Rread).Data, records...)
+}
+
+func (l *link) exchange(slot uint64, call []byte) []lbfsproto.Message {
+	return []lbfsproto.Message{
+		&lbfsproto.Twrite{Fid: l.ctl, Offset: slot, Data: call},
+		&lbfsproto.Tread{Fid: l.ctl, Offset: slot, Count: 1 << 20},
+	}
+}
+
+// clear displaces what the server may still hold of a call that was given up.
+func (l *link) clear(slot uint64, room chan struct{}) {
+	slot += record.Slots
+	if _, err := l.conn.Do(context.Background(), lbfsproto.Urgent, l.exchange(slot, nil)...); err != nil {
+		slot += record.Slots
+	}
+	l.giveSlot(slot, room)
+}
+
+// takeSlot returns the lowest that is free, since that is the shortest on the wire.
+func (l *link) takeSlot() uint64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if n := len(l.free); n > 0 {
+		slot := l.free[n-1]
+		l.free = l.free[:n-1]
+		return slot
+	}
+	l.made++
+	return l.made - 1
+}
+
+func (l *link) giveSlot(slot uint64, room chan struct{}) {
+	l.mu.Lock()
+	i, _ := slices.BinarySearchFunc(l.free, slot, func(a, b uint64) int { return int(b%record.Slots) - int(a%record.Slots) })
+	l.free = slices.Insert(l.free, i, slot)
+	l.mu.Unlock()
+	<-room
+}
+
+// silence is how long calls have waited without a byte from the server.
+func (l *link) silence() time.Duration {
+	if l.calls.Load() == 0 {
+		return 0
+	}
+	return min(time.Since(l.conn.LastHeard()), time.Since(time.Unix(0, l.busySince.Load())))
+}
+
+// ReadFile returns one of the connection's text files.
+func (s *Session) ReadFile(ctx context.Context, name string) ([]byte, error) {
+	l, err := s.await(ctx, nil)
+	if err != nil {
+		return nil, err
+	} else if l.plain != nil {
+		return nil, &record.Error{Errno: linux.EOPNOTSUPP, Text: "a plain 9P server has no " + name}
+	}
+	fid := l.conn.NewFid()
+	defer l.conn.FreeFid(fid)
+	replies, err := l.conn.Do(ctx, lbfsproto.Urgent,
+		append(l.open(fid, name, p9.ReadOnly), &lbfsproto.Tread{Fid: fid, Count: 1 << 16}, &lbfsproto.Tclunk{Fid: fid})...)
+	if err != nil {
+		return nil, err
+	}
+	return replies[2].(*lbfsproto.Rread).Data, nil
+}
+
+// Conn returns the connection, for plain requests. They are not sent again if it is lost.
+func (s *Session) Conn(ctx context.Context) (*conn.Conn, error) {
+	l, err := s.await(ctx, nil)
+	if err != nil {
+		return nil, err
+	}
+	return l.conn, nil
+}

@@ -1,0 +1,236 @@
+// Package session keeps a client in touch with its server. It sends calls,
+// reconnects, sends again what was not answered, and renews leases.
+package session
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/hugelgupf/p9/linux"
+
+	"github.com/lbfs9p/lbfs/cli9p/internal/dial"
+	"github.com/lbfs9p/lbfs/lbfsproto"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
+)
+
+// DefaultTimeout is how long calls wait for a server that is away.
+const DefaultTimeout = 30 * time.Second
+
+// ErrAway is wrapped by the error of a call that gave up on the server. A
+// change that fails so may or may not have been made.
+var ErrAway error = &record.Error{Errno: linux.EHOSTDOWN, Text: "the server is unreachable"}
+
+// Config says how to reach a server.
+type Config struct {
+	Addr, Aname string
+	Dial        dial.Options
+	Compression lbfsproto.Compression
+	Timeout     time.Duration // zero means DefaultTimeout
+	Trace       io.Writer
+	Log         *slog.Logger
+
+	Identity Identity // nil for a client that is never heard of again
+	Holder   Holder   // nil for a client that takes no leases
+}
+
+// An Identity is a client ID that outlives the process.
+type Identity interface {
+	ID() record.ClientID
+	NextSeq() (uint64, error) // never the same number twice
+	Unsettled() []uint64      // numbers that an earlier process sent, and may send again
+}
+
+// A Holder caches under leases. Its methods are called one at a time.
+type Holder interface {
+	// Reset says that a new session has begun, without the leases and locks of the last.
+	Reset()
+	// Revoke returns once nothing that the events take back can be served.
+	Revoke([]record.Event)
+	// Connected says that calls can be made again.
+	Connected()
+}
+
+// A Session is a client's standing with one server. It is safe for concurrent use.
+type Session struct {
+	Counters lbfsproto.Counters
+
+	cfg    Config
+	id     record.ClientID
+	stop   context.CancelFunc
+	done   chan struct{} // closed when run has returned
+	leases leases
+
+	numbers numbers
+
+	mu      sync.Mutex // guards the rest
+	link    *link      // nil while the server is away
+	info    record.HelloReply
+	plain   bool          // the last link had no extension
+	away    time.Time     // since when
+	cause   error         // of the last failure to connect
+	final   bool          // there will be no more links
+	changed chan struct{} // closed and replaced when link or final changes
+	unpin   []record.Pin  // to go with the next call
+	lastPin record.Pin
+}
+
+// Open connects. ctx bounds only this first attempt.
+func Open(ctx context.Context, cfg Config) (*Session, error) {
+	cfg.Timeout, cfg.Log = cmp.Or(cfg.Timeout, DefaultTimeout), cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
+	s := &Session{cfg: cfg, done: make(chan struct{}), changed: make(chan struct{})}
+	if s.numbers.init(cfg.Identity); cfg.Identity != nil {
+		s.id = cfg.Identity.ID()
+	} else {
+		_, _ = rand.Read(s.id[:]) // it cannot fail
+	}
+	l, err := s.connect(ctx, 0)
+	if err != nil {
+		return nil, err
+	}
+	if l.plain != nil {
+		cfg.Log.Warn("this server speaks plain 9P2000.L: no chunks are reused, and saves are not atomic", "server", cfg.Addr)
+	}
+	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
+	s.setLink(l)
+	go s.run(ctx, l)
+	return s, nil
+}
+
+// run owns the link: it tends it until it is lost, and then makes another.
+func (s *Session) run(ctx context.Context, l *link) {
+	defer close(s.done)
+	defer s.update(func() { s.link, s.final, s.cause = nil, true, errors.New("the client is closed") })
+	for {
+		s.tend(ctx, l)
+		if l.close(); ctx.Err() != nil {
+			return
+		}
+		if s.leases.suspend(); s.leases.ended.Load() {
+			<-ctx.Done()
+			return
+		}
+		s.update(func() { s.link, s.away, s.cause = nil, time.Now().Add(-l.quiet), l.conn.Err() })
+		s.cfg.Log.Warn("lost the server; reconnecting", "err", l.conn.Err())
+		if l = s.reconnect(ctx); l == nil {
+			return
+		}
+		s.cfg.Log.Info("reconnected")
+		if s.setLink(l); s.cfg.Holder != nil {
+			s.cfg.Holder.Connected()
+		}
+	}
+}
+
+func (s *Session) reconnect(ctx context.Context) *link {
+	// An attempt on a silent link must not outlast the silence by much, but one over ssh may need long.
+	patience := 2 * time.Second
+	for pause := 10 * time.Millisecond; ; pause = min(2*pause, time.Second) {
+		began := time.Now()
+		l, err := s.connect(ctx, patience)
+		if err == nil {
+			return l
+		}
+		s.update(func() {
+			if dial.Permanent(err) && err.Error() != s.cause.Error() {
+				s.cfg.Log.Error("cannot reconnect", "err", err)
+			}
+			s.cause = err
+		})
+		if time.Since(began) >= patience {
+			patience = min(patience+time.Second, 8*time.Second)
+		}
+		wait := pause
+		if dial.Permanent(err) { // a key or a binary may yet be put in place
+			wait = 10 * time.Second
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(wait):
+		}
+	}
+}
+
+func (s *Session) update(f func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f()
+	close(s.changed)
+	s.changed = make(chan struct{})
+}
+
+func (s *Session) setLink(l *link) {
+	s.update(func() { s.link, s.info, s.plain = l, l.info, l.plain != nil })
+}
+
+// await returns a link other than failed, waiting for as long as the timeout allows.
+func (s *Session) await(ctx context.Context, failed *link) (*link, error) {
+	for {
+		s.mu.Lock()
+		l, changed, cause, final := s.link, s.changed, s.cause, s.final
+		left := s.cfg.Timeout - time.Since(s.away)
+		s.mu.Unlock()
+		var expired <-chan time.Time
+		switch {
+		case l != nil && l != failed:
+			return l, nil
+		case l != nil: // run has yet to notice
+		case final || left <= 0:
+			return nil, away(cause)
+		default:
+			expired = time.After(left)
+		}
+		select {
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-changed:
+		case <-expired:
+		}
+	}
+}
+
+// away keeps the cause's words but not its errno: a missing socket is not a missing file.
+func away(cause error) error { return fmt.Errorf("%w: %s", ErrAway, cause.Error()) }
+
+// Info returns what the server said of itself when it was last reached.
+func (s *Session) Info() record.HelloReply {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.info
+}
+
+// Extended reports whether the server speaks the lbfs extension.
+func (s *Session) Extended() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return !s.plain
+}
+
+// Connected reports whether there is a connection.
+func (s *Session) Connected() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.link != nil
+}
+
+// Close says goodbye if the server is there, and fails all calls.
+func (s *Session) Close() {
+	s.mu.Lock()
+	l := s.link
+	s.mu.Unlock()
+	s.leases.end()
+	if l != nil && l.plain == nil && (s.cfg.Holder != nil || s.numbers.used()) {
+		ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+		_ = l.call(ctx, lbfsproto.Urgent, &record.Bye{Forget: s.numbers.settled()}) // without it, the leases run out
+		cancel()
+	}
+	s.stop()
+	<-s.done
+}

@@ -1,0 +1,291 @@
+package transfer
+
+// The read protocol, for one range of a file.
+//
+//  1. Hashes gives the range's chunks and its SHA-256. Chunks that the old
+//     version has are named in groups, so the list costs what has changed.
+//  2. The client takes what it can from the old version and from any other file.
+//  3. Read brings the rest, as a difference from the old bytes that stood there.
+//
+// A small range skips to the last step.
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+
+	"github.com/hugelgupf/p9/linux"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/lbfs9p/lbfs/chunkdb"
+	"github.com/lbfs9p/lbfs/chunkdb/delta"
+	"github.com/lbfs9p/lbfs/cli9p/internal/session"
+	"github.com/lbfs9p/lbfs/lbfsproto"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
+)
+
+// ErrChanged means that the file is not in the state that was asked for.
+var ErrChanged error = &record.Error{Errno: linux.ESTALE, Text: "the file changed while it was being read"}
+
+var errMismatch error = &record.Error{Errno: linux.EBADMSG, Text: "the bytes that arrived do not have the SHA-256 that the server gave"}
+
+// A Fetch reads one version of a file. Ranges may be read concurrently.
+type Fetch struct {
+	Session *session.Session
+	File    record.Ref
+	Stamp   record.Stamp
+	Size    int64
+
+	Old  *Version // an earlier version, or nil
+	Have Holdings // or nil
+}
+
+// Fetched tells more about a range.
+type Fetched struct {
+	Chunks []chunkdb.Chunk // some of those that overlap it, if the server listed them
+	Hole   int64           // if not zero, the file has a hole this long from the range's start
+}
+
+// Range fills buf, which is at most SegmentSize long, with the bytes at off.
+// They must lie within Size.
+func (f *Fetch) Range(ctx context.Context, lane lbfsproto.Lane, buf []byte, off int64) (got Fetched, err error) {
+	t := &fetching{Fetch: f, lane: lane, buf: buf, want: record.Range{Off: off, Len: int64(len(buf))}}
+	if t.Old != nil && (t.Old.Size == 0 || t.Old.Data == nil) {
+		t.Fetch = &Fetch{f.Session, f.File, f.Stamp, f.Size, nil, f.Have}
+	}
+	switch whole := []record.Range{t.want}; {
+	case len(buf) == 0:
+		return got, nil
+	case !f.Session.Extended():
+		return got, t.read(ctx, whole, false, true)
+	case t.Old != nil && f.Size <= 32<<10 && f.Size > 256:
+		err = t.read(ctx, whole, true, true)
+	case f.Size <= 8<<10 || t.Old == nil && f.Have == nil && f.Size <= SegmentSize: // larger files may have holes
+		return got, t.read(ctx, whole, false, true)
+	default:
+		got, err = t.byHashes(ctx)
+	}
+	if errors.Is(err, errMismatch) {
+		return Fetched{}, t.read(ctx, []record.Range{t.want}, false, true)
+	}
+	return got, err
+}
+
+// Raw reads whatever the file now has at off, for a file that does not hold
+// still. buf is at most record.MaxData long.
+func (f *Fetch) Raw(ctx context.Context, buf []byte, off int64) (int, error) {
+	r := &record.Read{File: f.File, Ranges: []record.Range{{Off: off, Len: int64(len(buf))}}, WantSum: true}
+	if err := f.Session.Call(ctx, lbfsproto.Urgent, r); err != nil {
+		return 0, err
+	}
+	if r.Reply.Sum != nil && *r.Reply.Sum != sha256.Sum256(r.Reply.Data) {
+		return 0, errMismatch
+	}
+	return copy(buf, r.Reply.Data), nil
+}
+
+type fetching struct {
+	*Fetch
+	lane lbfsproto.Lane
+	want record.Range
+	buf  []byte
+	have cover // what has been put in buf, and from where
+}
+
+func (t *fetching) byHashes(ctx context.Context) (got Fetched, err error) {
+	old := t.survey()
+	r := &record.Hashes{File: t.File, Stamp: t.Stamp, Range: t.want}
+	for _, g := range old.groups {
+		r.Have = append(r.Have, uint32(g.Hash))
+	}
+	// The list is small, and must not wait behind the data of the ranges before it.
+	lane := lbfsproto.Urgent
+	if t.lane == lbfsproto.Ahead && t.Size <= SegmentSize {
+		lane = t.lane
+	}
+	switch err := t.Session.Call(ctx, lane, r); {
+	case err != nil:
+		return got, err
+	case r.Reply.Changed:
+		return got, ErrChanged
+	case r.Reply.Hole > 0:
+		clear(t.buf)
+		return Fetched{Hole: r.Reply.Hole}, nil
+	}
+	got.Chunks = t.gather(&r.Reply, old)
+	if err := t.read(ctx, t.have.gaps(t.want), t.Old != nil, false); err != nil {
+		return got, err
+	}
+	if sha256.Sum256(t.buf) != r.Reply.Sum {
+		return got, errMismatch
+	}
+	return got, nil
+}
+
+// A survey is the old version's chunks around a range.
+type survey struct {
+	chunks []chunkdb.Chunk
+	groups []delta.Group
+	at     map[chunkdb.Key]int64
+}
+
+func (t *fetching) survey() (s survey) {
+	if t.Old == nil {
+		return s
+	}
+	const slack, maxShift = 256 << 10, 1 << 20
+	grown := t.Size - t.Old.Size
+	before := slack + min(max(grown, 0), maxShift)
+	around := record.Range{Off: t.want.Off - before, Len: before + t.want.Len + slack + min(max(-grown, 0), maxShift)}.Clip(record.Range{Len: t.Old.Size})
+	buf, giveBack := Borrow(around.Len)
+	defer giveBack()
+	data, parts := t.Old.readMost(buf, around)
+	for _, p := range parts {
+		s.chunks = append(s.chunks, chunkdb.Split(p.In(data, around.Off), p.Off)...)
+	}
+	s.groups, s.at = delta.Groups(s.chunks), make(map[chunkdb.Key]int64, len(s.chunks))
+	for _, k := range s.chunks {
+		s.at[k.Key] = k.Off
+	}
+	return s
+}
+
+// gather fills buf from what the client has, and returns the chunks that the list names.
+func (t *fetching) gather(list *record.HashesReply, old survey) (chunks []chunkdb.Chunk) {
+	var scratch []byte
+	at := t.want.Off - list.Before
+	for _, run := range list.Runs {
+		r := record.Range{Off: at, Len: run.Len}
+		part := r.Clip(t.want)
+		switch at = r.End(); {
+		case part.Len == 0:
+		case run.Kind == record.RunZero:
+			clear(part.In(t.buf, t.want.Off))
+			t.have = t.have.add(piece{Range: part})
+		case run.Kind == record.RunGroups && run.First < len(old.groups):
+			off := r.Off
+			for _, k := range old.chunks[old.groups[run.First].First:] {
+				if off >= r.End() {
+					break
+				}
+				t.takeOld(record.Range{Off: off, Len: int64(k.Len)}, k.Off)
+				chunks, off = append(chunks, chunkdb.Chunk{Off: off, Key: k.Key}), off+int64(k.Len)
+			}
+		case run.Kind == record.RunChunk && run.Len <= chunkdb.MaxSize:
+			key := chunkdb.Key{Hash: run.Hash, Len: int32(run.Len)}
+			chunks = append(chunks, chunkdb.Chunk{Off: r.Off, Key: key})
+			if src, ok := old.at[key]; ok && t.takeOld(r, src) || t.Have == nil {
+				continue
+			}
+			if scratch == nil {
+				scratch = make([]byte, chunkdb.MaxSize)
+			}
+			if v, src, ok := t.Have.Find(key, scratch, false); ok {
+				copy(part.In(t.buf, t.want.Off), part.In(scratch, r.Off))
+				t.have = t.have.add(piece{part, v, src + part.Off - r.Off})
+			}
+		}
+	}
+	return chunks
+}
+
+// takeOld fills what is wanted of r from the old version's bytes at src.
+func (t *fetching) takeOld(r record.Range, src int64) bool {
+	part := r.Clip(t.want)
+	src += part.Off - r.Off
+	if n := len(t.have); part.Len == 0 || n > 0 && t.have[n-1].End() > part.Off ||
+		t.Old.read(part.In(t.buf, t.want.Off), record.Range{Off: src, Len: part.Len}) == nil {
+		return false
+	}
+	t.have = t.have.add(piece{part, t.Old, src})
+	return true
+}
+
+// read fetches ranges into buf.
+func (t *fetching) read(ctx context.Context, ranges []record.Range, signed, summed bool) error {
+	if signed && len(ranges) > 0 {
+		// One signature covers it all, so that bytes are found however far they have moved.
+		done, copied, err := t.readOnce(ctx, ranges, true, summed)
+		if err != nil {
+			return err
+		}
+		_, ranges = take(ranges, done)
+		signed = copied > 0
+	}
+	g, ctx := errgroup.WithContext(ctx)
+	for len(ranges) > 0 {
+		var some []record.Range
+		some, ranges = take(ranges, callSize)
+		g.Go(func() error {
+			done, _, err := t.readOnce(ctx, some, signed, summed)
+			if err == nil && done < record.Total(some) {
+				return ErrChanged
+			}
+			return err
+		})
+	}
+	return g.Wait()
+}
+
+// readOnce makes one Read, and returns how many bytes it gave and how many of them were copies.
+func (t *fetching) readOnce(ctx context.Context, ranges []record.Range, signed, summed bool) (done, copied int64, err error) {
+	r := &record.Read{File: t.File, Stamp: t.Stamp, Ranges: ranges, WantSum: summed}
+	var old []byte
+	if signed {
+		old, r.Old = t.sign(ranges)
+	}
+	if err := t.Session.Call(ctx, t.lane, r); err != nil {
+		return 0, 0, err
+	} else if r.Reply.Changed {
+		return 0, 0, ErrChanged
+	}
+	done = r.Reply.Len()
+	data, err := expand(&r.Reply.Patch, old)
+	if err != nil || done > record.Total(ranges) || summed && t.Session.Extended() && (r.Reply.Sum == nil || *r.Reply.Sum != sha256.Sum256(data)) {
+		return 0, 0, errMismatch
+	}
+	for _, at := range ranges {
+		data = data[copy(at.In(t.buf, t.want.Off), data):]
+	}
+	return done, done - int64(len(r.Reply.Data)), nil
+}
+
+// sign returns the old bytes that ranges have probably replaced, and their signature.
+func (t *fetching) sign(ranges []record.Range) (old []byte, _ *record.Signature) {
+	near := t.have.nearAll(ranges, t.Old, t.Size, record.MaxSpan)
+	buf := make([]byte, record.Total(near))
+	old = buf[:0]
+	for _, r := range near {
+		data, parts := t.Old.readMost(buf[len(old):], r)
+		for _, p := range parts {
+			old = append(old, p.In(data, r.Off)...)
+		}
+	}
+	sig := record.Signature(delta.Sign(old, record.BlockSize(near), int(record.Total(ranges))))
+	if len(sig.Sums) == 0 {
+		if record.Total(ranges) <= record.MaxData {
+			return nil, nil
+		}
+		sig = record.Signature{}
+	}
+	return old, &sig
+}
+
+// expand returns the bytes that p describes.
+func expand(p *record.Patch, old []byte) ([]byte, error) {
+	if p.Len() == int64(len(p.Data)) {
+		return p.Data, nil
+	}
+	data, literals := make([]byte, 0, p.Len()), p.Data
+	for _, op := range p.Ops {
+		switch {
+		case op.Kind == record.OpLiteral:
+			data, literals = append(data, literals[:op.Len]...), literals[op.Len:]
+		case op.Kind == record.OpCopy && op.Src+op.Len <= int64(len(old)):
+			data = append(data, old[op.Src:][:op.Len]...)
+		default:
+			return nil, errMismatch
+		}
+	}
+	return data, nil
+}

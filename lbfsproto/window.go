@@ -121,7 +121,7 @@ func (w *window) ack(now time.Time, n int, arrived stamp) {
 	}
 	queue := w.measure(now, f, arrived)
 	allowed := queueTarget
-	if f.full && queue < min(max(emptyQueue, w.base/8), queueTarget*3/4) {
+	if f.full && queue < min(max(emptyQueue, w.base/8), queueTarget/2) {
 		allowed = max(2*queueTarget, w.base/2) // a fast start
 	}
 	target := min(int64(w.rate*(w.base+allowed).Seconds()), maxGain*f.flight)

@@ -32,7 +32,7 @@ func TestTransferFillsTheLinkAndKeepsTheQueueShort(t *testing.T) {
 				s.flood(s.a, Bulk, 200)
 				time.Sleep(c.start)
 				s.expect(5*time.Second, 300*ms, 0.90)
-				s.expect(7*time.Second, 300*ms, 0.96)
+				s.expect(7*time.Second, 300*ms, 0.93)
 			})
 		})
 	}

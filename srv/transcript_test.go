@@ -68,7 +68,7 @@ func replay(t *testing.T, text, version string) {
 			fs.gate <- struct{}{}
 		case "quiet", "hangup":
 			if a, ok := c.within(time.Second); ok || (word == "hangup") != (c.Err() != nil) {
-				err = fmt.Errorf("got %#v, link error %v", a.Message, c.Err())
+				t.Fatalf("line %d: %s: got %#v, link error %v", i+1, line, a.Message, c.Err())
 			}
 		default:
 			if c == nil {

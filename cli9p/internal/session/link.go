@@ -60,7 +60,7 @@ func (s *Session) connectWith(ctx context.Context, o conn.Options, patience time
 	} else { // ssh may be asking for a password
 		patience = s.cfg.Timeout
 	}
-	stream, err := dial.Dial(dialing, s.cfg.Addr, s.cfg.Dial)
+	stream, err := dial.Dial(dialing, s.cfg.Addr, dial.Options{KeyFile: s.cfg.KeyFile, ServerKey: s.cfg.ServerKey, Stderr: s.cfg.Stderr})
 	if err != nil {
 		return nil, err
 	}

@@ -27,15 +27,21 @@ const DefaultTimeout = 30 * time.Second
 // change that fails so may or may not have been made.
 var ErrAway error = &record.Error{Errno: linux.EHOSTDOWN, Text: "the server is unreachable"}
 
-// Config says how to reach a server.
-type Config struct {
-	Addr, Aname string
-	Dial        dial.Options
-	Compression lbfsproto.Compression
-	Timeout     time.Duration // zero means DefaultTimeout
-	Trace       io.Writer
-	Log         *slog.Logger
+// Options are cli9p.Options, which converts to this type.
+type Options struct {
+	Aname              string
+	Compression        lbfsproto.Compression
+	Timeout            time.Duration
+	KeyFile, ServerKey string
+	Stderr             io.Writer
+	Trace              io.Writer
+	Logger             *slog.Logger
+}
 
+// Config says how to reach a server, and as whom.
+type Config struct {
+	Addr string
+	Options
 	Identity Identity // nil for a client that is never heard of again
 	Holder   Holder   // nil for a client that takes no leases
 }
@@ -83,7 +89,7 @@ type Session struct {
 
 // Open connects. ctx bounds only this first attempt.
 func Open(ctx context.Context, cfg Config) (*Session, error) {
-	cfg.Timeout, cfg.Log = cmp.Or(cfg.Timeout, DefaultTimeout), cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
+	cfg.Timeout, cfg.Logger = cmp.Or(cfg.Timeout, DefaultTimeout), cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	s := &Session{cfg: cfg, done: make(chan struct{}), changed: make(chan struct{})}
 	if s.numbers.init(cfg.Identity); cfg.Identity != nil {
 		s.id = cfg.Identity.ID()
@@ -95,7 +101,7 @@ func Open(ctx context.Context, cfg Config) (*Session, error) {
 		return nil, err
 	}
 	if l.plain != nil {
-		cfg.Log.Warn("this server speaks plain 9P2000.L: no chunks are reused, and saves are not atomic", "server", cfg.Addr)
+		cfg.Logger.Warn("this server speaks plain 9P2000.L: no chunks are reused, and saves are not atomic", "server", cfg.Addr)
 	}
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	s.setLink(l)
@@ -117,11 +123,11 @@ func (s *Session) run(ctx context.Context, l *link) {
 			return
 		}
 		s.update(func() { s.link, s.away, s.cause = nil, time.Now().Add(-l.quiet), l.conn.Err() })
-		s.cfg.Log.Warn("lost the server; reconnecting", "err", l.conn.Err())
+		s.cfg.Logger.Warn("lost the server; reconnecting", "err", l.conn.Err())
 		if l = s.reconnect(ctx); l == nil {
 			return
 		}
-		s.cfg.Log.Info("reconnected")
+		s.cfg.Logger.Info("reconnected")
 		if s.setLink(l); s.cfg.Holder != nil {
 			s.cfg.Holder.Connected()
 		}
@@ -139,7 +145,7 @@ func (s *Session) reconnect(ctx context.Context) *link {
 		}
 		s.update(func() {
 			if dial.Permanent(err) && err.Error() != s.cause.Error() {
-				s.cfg.Log.Error("cannot reconnect", "err", err)
+				s.cfg.Logger.Error("cannot reconnect", "err", err)
 			}
 			s.cause = err
 		})

@@ -26,7 +26,7 @@ func executeArgs(args ...string) (stdout, stderr string, code exitCode) {
 
 func TestWrongCommandLineIsOneLineAndExitCodeTwo(t *testing.T) {
 	for line, want := range map[string]string{
-		"verison":                "version",
+		"versio":                 "version",
 		"version --nope":         "--nope",
 		"man":                    "usage: lbfs man DIR",
 		"version --timeout soon": "like 30s",

@@ -1,0 +1,126 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/lbfs9p/lbfs/cmd/lbfs/internal/join"
+	"github.com/lbfs9p/lbfs/cmd/lbfs/internal/units"
+	"github.com/lbfs9p/lbfs/fsys"
+	"github.com/lbfs9p/lbfs/srv"
+)
+
+func init() { register(newServeCommand) }
+
+type serveFlags struct {
+	listen    listenFlags
+	metrics   metricsFlag
+	export    fsys.Options
+	trashSize units.Size
+	tempSize  units.Size
+	idle      units.Duration
+}
+
+func newServeCommand(g *globals) *cobra.Command {
+	var s serveFlags
+	cmd := &cobra.Command{
+		Use:   "serve [flags] DIR",
+		Short: "Serve a directory",
+		Long: `Serve exports DIR to lbfs and to any 9P2000.L client, with the rights of the
+user who runs it. It answers at once, and logs "index ready" after its first
+scan. SIGINT or SIGTERM lets commits finish and then ends it.
+
+Without --listen it opens a socket that only its owner can use, and that the
+other verbs reach without -a. Clients that come by ssh need no serve at all,
+but share this one if it has the default state folder.`,
+		Example: `  lbfs serve ~/work
+  lbfs serve --listen 'tls!*!5640' --read-only /srv/docs`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			s.export.TempSize, s.export.TrashSize = int64(s.tempSize), int64(s.trashSize)
+			if cmd.Flags().Changed("trash-size") && s.trashSize == 0 {
+				s.export.TrashSize = -1
+			}
+			if cmd.Flags().Changed("temp-size") && s.tempSize == 0 {
+				return usageErrorf("--temp-size 0 would refuse every save; give a size, or use --read-only")
+			}
+			return s.run(cmd.Context(), g, args[0])
+		},
+	}
+	s.listen.addFlags(cmd)
+	s.metrics.addFlags(cmd)
+	f := cmd.Flags()
+	f.StringVar(&s.export.State, "state", "", "the `folder` for the index and the trash (default under ~/.local/state/lbfs)")
+	f.BoolVar(&s.export.ReadOnly, "read-only", false, "refuse every change")
+	f.BoolVar(&s.export.AllowSpecial, "allow-special", false, "let clients make device nodes and setuid or setgid files")
+	f.Var(&s.trashSize, "trash-size", "how much of replaced and removed files to keep as a source of chunks; 0 keeps none (default 1GiB)")
+	f.Var(&s.tempSize, "temp-size", "how much space unfinished saves may take (default 256GiB)")
+	f.Var(&s.idle, "idle", "serve only ssh sessions, and leave after this long without one")
+	f.Lookup("idle").Hidden = true
+	return cmd
+}
+
+func (s *serveFlags) run(ctx context.Context, g *globals, dir string) (err error) {
+	dir, err = exportPath(dir)
+	if err != nil {
+		return err
+	}
+	if s.export.State == "" {
+		if s.export.State, err = defaultStateDir(dir); err != nil {
+			return err
+		}
+	}
+	// Listening comes first, so that whoever has seen "index ready" can connect.
+	var listeners []net.Listener
+	if s.idle == 0 {
+		if listeners, err = s.listen.listen(g); err != nil {
+			return err
+		}
+		defer closeListeners(listeners)
+	}
+	if err := os.MkdirAll(s.export.State, 0o700); err != nil {
+		return fmt.Errorf("making the state folder: %w; choose another with --state", err)
+	}
+	tuneProcess(g.log)
+
+	var stats serverStats
+	s.export.Logger, s.export.Counters = g.log, stats.counters
+	export, err := fsys.Open(dir, s.export)
+	if errors.Is(err, fsys.ErrBusy) {
+		return withExit(exitBusy, fmt.Errorf("another server uses the state folder %s, perhaps one that ssh started; use that server, or stop it", s.export.State))
+	} else if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, export.Close()) }()
+	server := srv.New(export, srv.Options{Logger: g.log, Compression: g.compress, Trace: g.trace()})
+	stats.server.Store(server)
+
+	stopMetrics, err := s.metrics.start(g.log, export.Stats)
+	if err != nil {
+		return err
+	}
+	defer stopMetrics()
+
+	ctx, leave := context.WithCancel(ctx)
+	defer leave()
+	door, err := join.Listen(s.export.State, time.Duration(s.idle), func() {
+		g.log.Info("leaving, as nobody is connected")
+		leave()
+	})
+	switch {
+	case err == nil:
+		listeners = append(listeners, door)
+	case s.idle > 0:
+		return err
+	default: // some file systems have no sockets
+		g.log.Warn("ssh sessions cannot share this server", "err", err)
+	}
+	g.log.Info("serving", "dir", dir, "state", s.export.State, "read_only", s.export.ReadOnly)
+	return serveUntilDone(ctx, g.log, server, listeners)
+}

@@ -171,6 +171,8 @@ func (r *request) getlock(t *lbfsproto.Tgetlock) (lbfsproto.Message, error) {
 	}
 	if t.Type > p9.Unlock {
 		return nil, linux.EINVAL
+	} else if t.Type == p9.Unlock { // what Linux sends, whichever type the program asked about
+		t.Type = p9.WriteLock
 	}
 	getter, ok := optional[LockGetter](r, f.file)
 	if !ok {

@@ -54,11 +54,13 @@ func (f *file) truncate(fd host.FD, size uint64) error {
 	v := f.a.Views.Open(f.id.Ino)
 	defer v.Close()
 	return v.Hold(func(view.Version) error {
-		if o == nil || o.flags&unix.O_ACCMODE == unix.O_RDONLY {
+		if o == nil || !o.writes() {
 			w, err := fd.Open(unix.O_WRONLY)
 			// Linux sends ftruncate on any fid. The mode does not bind one who has the file open.
 			if errors.Is(err, unix.EACCES) {
-				w, err = f.a.peer.writer(f.id, err)
+				if lent, ok := f.a.peer.writers.borrow(f.id, func(*opened) bool { return true }); ok {
+					w, err = lent, nil
+				}
 			}
 			if err != nil {
 				return err
@@ -71,18 +73,6 @@ func (f *file) truncate(fd host.FD, size uint64) error {
 		}
 		return fd.Truncate(int64(size))
 	})
-}
-
-// writer returns a descriptor through which this connection is writing a file, or else fallback.
-func (p *peer) writer(id record.ID, fallback error) (host.FD, error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for o, file := range p.writers {
-		if file == id {
-			return o.fd.Dup()
-		}
-	}
-	return host.None, fallback
 }
 
 func (f *file) StatFS() (p9.FSStat, error) { return get(f, host.FD.StatFS) }

@@ -75,13 +75,15 @@ func owner(uid p9.UID, gid p9.GID) record.Set {
 func (f *file) Create(name string, flags p9.OpenFlags, perm p9.FileMode, uid p9.UID, gid p9.GID) (p9.File, p9.QID, uint32, error) {
 	var made *file
 	err := f.change(func(dir host.FD) error {
-		fd, err := f.a.Tree.Make(dir, name, host.Spec{Mode: p9.ModeRegular | perm.Permissions(), Owner: owner(uid, gid), Flags: hostFlags(flags)})
+		// Whatever its mode, this descriptor can serve any other fid: see reopen.
+		how := hostFlags(flags)&^(unix.O_ACCMODE|unix.O_APPEND) | unix.O_RDWR
+		fd, err := f.a.Tree.Make(dir, name, host.Spec{Mode: p9.ModeRegular | perm.Permissions(), Owner: owner(uid, gid), Flags: how})
 		if err != nil {
 			return err
 		}
 		attr, _ := f.a.Tree.Stat(fd) // it cannot fail on a file that is open
 		made = f.a.newFile(&attr)
-		if err = made.becomeOpen(fd, flags); err != nil {
+		if err = made.becomeOpen(&opened{fd: fd, mode: flags, created: true}); err != nil {
 			_ = made.Close()
 		}
 		return err
@@ -102,7 +104,7 @@ func (f *file) Create(name string, flags p9.OpenFlags, perm p9.FileMode, uid p9.
 	if err != nil {
 		return nil, p9.QID{}, 0, err
 	}
-	return made, made.qid(), 0, nil
+	return made, made.openQID(flags), 0, nil
 }
 
 func (f *file) make(name string, spec host.Spec) (qid p9.QID, err error) {

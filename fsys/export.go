@@ -50,10 +50,8 @@ type Export struct {
 type peer struct {
 	locks    locks.Set
 	quota    core.Quota
+	writers  writers
 	attaches int // guarded by Export.mu
-
-	mu      sync.Mutex
-	writers map[*opened]record.ID // the fids that are open for writing; guarded by mu
 }
 
 // An attach is what the fids that stem from one Tattach share.
@@ -131,7 +129,7 @@ func (e *Export) join(conn uint64) *peer {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.peers[conn] == nil {
-		e.peers[conn] = &peer{writers: map[*opened]record.ID{}}
+		e.peers[conn] = new(peer)
 	}
 	e.peers[conn].attaches++
 	return e.peers[conn]

@@ -71,6 +71,12 @@ func (fd FD) Hold() (FD, error) {
 	return open(unix.AT_FDCWD, fd.Proc(), unix.O_PATH, 0)
 }
 
+// Writable reports whether fd is open for writing.
+func (fd FD) Writable() bool {
+	flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFL, 0)
+	return err == nil && flags&unix.O_ACCMODE != unix.O_RDONLY
+}
+
 // Proc is a path that leads to the file itself, even to a symbolic link.
 func (fd FD) Proc() string { return "/proc/self/fd/" + strconv.Itoa(int(fd)) }
 
@@ -152,15 +158,21 @@ func (fd FD) WriteAt(p []byte, off int64) (done int, _ error) {
 
 // Append writes p at the file's end, wherever other writers have moved that to.
 func (fd FD) Append(p []byte) error {
-	for len(p) > 0 {
-		n, err := unix.Pwritev2(int(fd), [][]byte{p}, 0, unix.RWF_APPEND)
+	_, err := fd.WriteAtEnd(p)
+	return err
+}
+
+// WriteAtEnd is Append that also says how much it wrote.
+func (fd FD) WriteAtEnd(p []byte) (done int, _ error) {
+	for done < len(p) {
+		n, err := unix.Pwritev2(int(fd), [][]byte{p[done:]}, 0, unix.RWF_APPEND)
 		if err == nil {
-			p = p[n:]
+			done += n
 		} else if !errors.Is(err, unix.EINTR) {
-			return err
+			return done, err
 		}
 	}
-	return nil
+	return done, nil
 }
 
 // Truncate sets the size of an open file.

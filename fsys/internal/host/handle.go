@@ -6,6 +6,7 @@ import (
 	"container/list"
 	"errors"
 	"path"
+	"strings"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -62,7 +63,7 @@ func (p *Pool) park(h *Handle) {
 		return
 	}
 	at, err := PathOf(p.Tree.Root, h.fd)
-	if err != nil {
+	if err != nil || strings.HasSuffix(at, " (deleted)") { // no path leads back to it
 		return
 	}
 	if p.parked == nil {
@@ -104,7 +105,7 @@ func (h *Handle) Put() {
 	h.users--
 }
 
-// Close lets go of the file.
+// Close lets go of the file. It may be called twice.
 func (h *Handle) Close() {
 	p := h.pool
 	p.mu.Lock()

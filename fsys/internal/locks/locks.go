@@ -42,12 +42,16 @@ type Set struct {
 }
 
 type holding struct {
-	fd     host.FD
-	ranges map[record.Range]struct{} // as they were asked for, only to count them
-	users  map[any]struct{}          // the fids that it was locked through
+	fd      host.FD
+	flocked p9.LockType               // of the flock on fd
+	ranges  map[record.Range]struct{} // as they were asked for, only to count them
+	users   map[any]struct{}          // the fids that it was locked through
 }
 
-var kernelType = map[p9.LockType]int16{p9.ReadLock: unix.F_RDLCK, p9.WriteLock: unix.F_WRLCK, p9.Unlock: unix.F_UNLCK}
+var (
+	kernelType = map[p9.LockType]int16{p9.ReadLock: unix.F_RDLCK, p9.WriteLock: unix.F_WRLCK, p9.Unlock: unix.F_UNLCK}
+	flockType  = map[p9.LockType]int{p9.ReadLock: unix.LOCK_SH, p9.WriteLock: unix.LOCK_EX, p9.Unlock: unix.LOCK_UN}
+)
 
 // A Request takes, tests or releases a lock.
 type Request struct {
@@ -57,7 +61,13 @@ type Request struct {
 	ReadOnly bool // the client may not write, so it gets no write locks on ranges
 	Test     bool
 	User     any // the lock goes when Release has been called for all its users
+	// An unlock of the whole file by one who holds nothing is meant for the lock
+	// that another process took through User, as with flock(1).
+	Inherited bool
 }
+
+// whole reports whether r may be a flock, which plain 9P sends as a lock on all bytes.
+func (r *Request) whole() bool { return r.Kind == record.LockBoth && r.Start == 0 && r.Len == 0 }
 
 // Do carries out r. If another's lock is in the way, it returns that.
 func (s *Set) Do(r Request) (*record.LockSpec, error) {
@@ -71,6 +81,9 @@ func (s *Set) Do(r Request) (*record.LockSpec, error) {
 	defer s.mu.Unlock()
 	h, err := s.holding(r)
 	if h == nil {
+		if r.Type == p9.Unlock && r.Inherited && r.whole() {
+			s.dropFlocks(r.User)
+		}
 		return nil, err
 	}
 	blocker, err := h.do(r)
@@ -97,23 +110,35 @@ func (s *Set) holding(r Request) (*holding, error) {
 	case h != nil:
 		return h, nil
 	}
-	// A write lock on a range needs a descriptor that is open for writing,
-	// and an owner who holds a read lock may ask for one later.
-	fd, err := host.None, error(unix.EROFS)
-	if r.Kind != record.LockFile && !r.ReadOnly && !r.Test {
-		fd, err = r.File.Open(unix.O_RDWR)
-	}
+	fd, err := describe(r)
 	if err != nil {
-		if fd, err = r.File.Open(unix.O_RDONLY); err != nil {
-			return nil, err
-		}
+		return nil, err
 	}
 	if s.owners == nil {
 		s.owners = map[Owner]*holding{}
 	}
-	h = &holding{fd, map[record.Range]struct{}{}, map[any]struct{}{}}
+	h = &holding{fd: fd, flocked: p9.Unlock, ranges: map[record.Range]struct{}{}, users: map[any]struct{}{}}
 	s.owners[r.Owner] = h
 	return h, nil
+}
+
+// describe opens the file anew, since the kernel tells owners apart by their open files.
+func describe(r Request) (host.FD, error) {
+	// A write lock on a range needs a descriptor that is open for writing,
+	// and an owner who holds a read lock may ask for one later.
+	if r.Kind != record.LockFile && !r.ReadOnly && !r.Test {
+		if fd, err := r.File.Open(unix.O_RDWR); err == nil {
+			return fd, nil
+		}
+		if r.File.Writable() { // the mode has changed since, or never allowed it
+			return r.File.Dup()
+		}
+	}
+	fd, err := r.File.Open(unix.O_RDONLY)
+	if errors.Is(err, unix.EACCES) {
+		return r.File.Dup()
+	}
+	return fd, err
 }
 
 func (h *holding) do(r Request) (*record.LockSpec, error) {
@@ -123,7 +148,7 @@ func (h *holding) do(r Request) (*record.LockSpec, error) {
 		}
 		return h.flock(r.Type)
 	}
-	whole := r.Kind == record.LockBoth && r.Start == 0 && r.Len == 0
+	whole, before := r.whole(), h.flocked
 	if r.Type != p9.Unlock && (r.Test || whole) {
 		if blocker, err := h.test(r.LockSpec); r.Test || blocker != nil || err != nil {
 			return blocker, err
@@ -137,6 +162,9 @@ func (h *holding) do(r Request) (*record.LockSpec, error) {
 	err := unix.FcntlFlock(uintptr(h.fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: kernelType[r.Type], Start: r.Start, Len: r.Len})
 	switch {
 	case errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EACCES):
+		if whole { // another has come between the test and this
+			_, _ = h.flock(before)
+		}
 		return &record.LockSpec{Type: p9.WriteLock, Start: r.Start, Len: r.Len}, nil
 	case errors.Is(err, unix.EBADF) && whole: // as flock of a file that can only be read
 		return nil, nil
@@ -157,10 +185,12 @@ func (h *holding) test(l record.LockSpec) (*record.LockSpec, error) {
 }
 
 func (h *holding) flock(t p9.LockType) (*record.LockSpec, error) {
-	how := map[p9.LockType]int{p9.ReadLock: unix.LOCK_SH, p9.WriteLock: unix.LOCK_EX, p9.Unlock: unix.LOCK_UN}[t]
-	err := unix.Flock(int(h.fd), how|unix.LOCK_NB)
+	err := unix.Flock(int(h.fd), flockType[t]|unix.LOCK_NB)
 	if errors.Is(err, unix.EWOULDBLOCK) {
+		_ = unix.Flock(int(h.fd), flockType[h.flocked]|unix.LOCK_NB) // a failed upgrade has let go of it
 		return &record.LockSpec{Type: p9.WriteLock}, nil
+	} else if err == nil {
+		h.flocked = t
 	}
 	return nil, err
 }
@@ -191,9 +221,23 @@ func (h *holding) note(r Request) {
 
 func (s *Set) drop(o Owner) {
 	h := s.owners[o]
+	// Closing is not enough: a fid may share the open file, and so may a child between fork and exec.
+	if len(h.ranges) > 0 {
+		_, _ = h.flock(p9.Unlock)
+		_ = unix.FcntlFlock(uintptr(h.fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
+	}
 	h.fd.Close()
 	s.ranges -= len(h.ranges)
 	delete(s.owners, o)
+}
+
+// dropFlocks frees the locks on whole files that were taken only through user.
+func (s *Set) dropFlocks(user any) {
+	for o, h := range s.owners {
+		if _, used := h.users[user]; used && len(h.users) == 1 && h.flocked != p9.Unlock {
+			s.drop(o)
+		}
+	}
 }
 
 // Release frees the locks that were taken only through user.

@@ -4,11 +4,12 @@
 PREFIX=/usr/local
 DESTDIR=
 CGO_ENABLED=0
+BUILD=`{git describe --tags --always --dirty 2>/dev/null}
 PLATFORMS=linux-amd64 linux-arm64 darwin-amd64 darwin-arm64 windows-amd64
 DEBS=amd64 arm64
 
 all:V:
-	go build -o lbfs ./cmd/lbfs
+	go build -ldflags="-X main.stampedBuild=$BUILD" -o lbfs ./cmd/lbfs
 
 install:V: all
 	cmd/lbfs/packaging/install ./lbfs "$PREFIX" "$DESTDIR"
@@ -23,7 +24,7 @@ dist:V: ${PLATFORMS:%=build-%} ${DEBS:%=deb-%}
 
 build-%:V:
 	export GOOS=${stem%-*} GOARCH=${stem#*-}
-	go build -trimpath -ldflags='-s -w' -o "dist/lbfs-$stem$(go env GOEXE)" ./cmd/lbfs
+	go build -trimpath -ldflags="-s -w -X main.stampedBuild=$BUILD" -o "dist/lbfs-$stem$(go env GOEXE)" ./cmd/lbfs
 
 deb-%:V: all build-linux-%
 	cmd/lbfs/packaging/mkdeb ./lbfs dist/lbfs-linux-$stem $stem dist

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"os"
 	"time"
@@ -97,11 +98,20 @@ func (s *serveFlags) run(ctx context.Context, g *globals, dir string) (err error
 	} else if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, export.Close()) }()
+	defer func() {
+		// Under a request that is stuck, just exit: the next start recovers as from a crash.
+		if !errors.Is(err, errStuck) {
+			err = errors.Join(err, export.Close())
+		}
+	}()
 	server := srv.New(export, srv.Options{Logger: g.log, Compression: g.compress, Trace: g.trace()})
 	stats.server.Store(server)
 
-	stopMetrics, err := s.metrics.start(g.log, export.Stats)
+	stopMetrics, err := s.metrics.start(g.log, func() map[string]int64 {
+		all := export.Stats()
+		maps.Copy(all, stats.counters())
+		return all
+	})
 	if err != nil {
 		return err
 	}

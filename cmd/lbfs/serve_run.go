@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -14,6 +15,8 @@ import (
 // shutdownLimit is how long requests under way get to finish. It is below the
 // 90 s after which systemd kills a service.
 const shutdownLimit = time.Minute
+
+var errStuck = fmt.Errorf("some requests were still running after %v, and were not answered", shutdownLimit)
 
 // serveUntilDone serves until ctx ends or a listener fails, and then lets the
 // requests under way finish. It closes the listeners.
@@ -30,8 +33,8 @@ func serveUntilDone(ctx context.Context, log *slog.Logger, server *srv.Server, l
 	log.Info("shutting down")
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownLimit)
 	defer cancel()
-	if server.Shutdown(ctx) != nil && err == nil {
-		err = fmt.Errorf("some requests were still running after %v, and were not answered", shutdownLimit)
+	if server.Shutdown(ctx) != nil {
+		err = errors.Join(err, errStuck)
 	}
 	return err
 }

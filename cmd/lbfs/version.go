@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"runtime"
 	"runtime/debug"
@@ -24,11 +25,13 @@ func newVersionCommand(*globals) *cobra.Command {
 	}
 }
 
-// versionLine takes the build from the tag or commit that go build stamps.
+// stampedBuild is set by the mkfile. Without it, the build is what Go recorded.
+var stampedBuild string
+
 func versionLine() string {
 	build := "(devel)"
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
 		build = info.Main.Version
 	}
-	return fmt.Sprintf("lbfs %s, protocol %d, %s %s/%s", build, lbfsproto.Revision, runtime.Version(), runtime.GOOS, runtime.GOARCH)
+	return fmt.Sprintf("lbfs %s, protocol %d, %s %s/%s", cmp.Or(stampedBuild, build), lbfsproto.Revision, runtime.Version(), runtime.GOOS, runtime.GOARCH)
 }

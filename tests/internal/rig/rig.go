@@ -10,8 +10,9 @@
 // Whatever a Rig starts or makes is stopped, unmounted and removed when the
 // test ends. A program that is not a test gets its T from [Run].
 //
-// $LBFS names a binary to use in place of a fresh build. With $LBFS_TEST_STRICT
-// set, a test fails where it would have skipped.
+// $LBFS names a binary to use in place of a fresh build; go test cannot see it
+// change, so add -count=1. With $LBFS_TEST_STRICT set, a test fails where it
+// would have skipped.
 package rig
 
 import (

@@ -33,6 +33,7 @@ type Hello struct {
 // HelloReply describes the session and the server.
 type HelloReply struct {
 	Session  SessionID // not Resume if that one has ended
+	Run      uint32    // differs each time that the server is started
 	TermMS   uint32    // how long a renewal lasts
 	ReadOnly bool
 	UID      p9.UID   // whose rights the server has
@@ -50,6 +51,7 @@ func (r *Hello) request(c *codec.Coder) {
 
 func (r *Hello) reply(c *codec.Coder) {
 	num(c, &r.Reply.Session)
+	codec.Fixed(c, &r.Reply.Run, 4)
 	num(c, &r.Reply.TermMS)
 	flags(c, &r.Reply.ReadOnly)
 	num(c, &r.Reply.UID)

@@ -98,9 +98,13 @@ func (s *Session) greet(ctx context.Context, l *link) (err error) {
 	if err := l.callAfter(ctx, lbfsproto.Urgent, before, hello); err != nil {
 		return fmt.Errorf("attach %q: %w", s.cfg.Aname, err)
 	}
+	// An empty mount point in place of the export must not look like an export that was emptied.
+	if known := s.Info().Root.ID; known != (record.ID{}) && known != hello.Reply.Root.ID {
+		return errors.New("the server now exports another folder")
+	}
 	l.info = hello.Reply
 	if s.cfg.Holder != nil && (l.plain != nil || l.info.Session != hello.Resume) {
-		s.cfg.Holder.Reset()
+		s.cfg.Holder.Reset(l.info)
 		s.leases.begin(sent, time.Duration(l.info.TermMS)*time.Millisecond)
 	}
 	return nil

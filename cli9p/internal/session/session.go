@@ -55,8 +55,11 @@ type Identity interface {
 
 // A Holder caches under leases. Its methods are called one at a time.
 type Holder interface {
+	// Suspend says that the connection is lost. It returns once nothing is
+	// being served that a lease covers.
+	Suspend()
 	// Reset says that a new session has begun, without the leases and locks of the last.
-	Reset()
+	Reset(record.HelloReply)
 	// Revoke returns once nothing that the events take back can be served.
 	Revoke([]record.Event)
 	// Connected says that calls can be made again.
@@ -124,6 +127,9 @@ func (s *Session) run(ctx context.Context, l *link) {
 		}
 		s.update(func() { s.link, s.away, s.cause = nil, time.Now().Add(-l.quiet), l.conn.Err() })
 		s.cfg.Logger.Warn("lost the server; reconnecting", "err", l.conn.Err())
+		if s.cfg.Holder != nil {
+			s.cfg.Holder.Suspend()
+		}
 		if l = s.reconnect(ctx); l == nil {
 			return
 		}

@@ -10,6 +10,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -40,6 +41,7 @@ type Counters struct {
 type Server struct {
 	Counters
 	core    *core.Core
+	run     uint32
 	workers *semaphore.Weighted
 	buffers *semaphore.Weighted
 
@@ -50,7 +52,7 @@ type Server struct {
 // NewServer returns a server of records for c.
 func NewServer(c *core.Core) *Server {
 	return &Server{
-		core: c, workers: semaphore.NewWeighted(maxWorkers), buffers: semaphore.NewWeighted(maxBuffers),
+		core: c, run: rand.Uint32(), workers: semaphore.NewWeighted(maxWorkers), buffers: semaphore.NewWeighted(maxBuffers),
 		sessions: map[record.ClientID]*session{},
 	}
 }

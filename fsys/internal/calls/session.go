@@ -63,6 +63,7 @@ func (c *Conn) hello(r *record.Hello) (err error) {
 		return err
 	}
 	r.Reply.Session, r.Reply.ReadOnly, r.Reply.UID = s.id, c.ReadOnly, p9.UID(os.Geteuid())
+	r.Reply.Run = c.server.run
 	for _, g := range append([]int{os.Getegid()}, groups...) {
 		r.Reply.Groups = append(r.Reply.Groups, p9.GID(g))
 	}

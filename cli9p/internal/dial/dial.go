@@ -123,6 +123,8 @@ func dialVsock(ctx context.Context, a lbfsproto.Addr) (net.Conn, error) {
 	case r := <-done:
 		if errors.Is(r.err, syscall.EAFNOSUPPORT) {
 			return nil, permanentf("this kernel has no vsock; load its module")
+		} else if errors.Is(r.err, syscall.ECONNRESET) { // how vsock refuses
+			return nil, explain(syscall.ECONNREFUSED)
 		} else if r.err != nil {
 			return nil, explain(r.err)
 		}

@@ -1,0 +1,148 @@
+// Package files works on the server's files by name: it resolves paths, and
+// reads, writes, copies and removes files and whole trees.
+//
+// A path here is clean and has no leading slash; "" is the root.
+package files
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/hugelgupf/p9/linux"
+
+	"github.com/lbfs9p/lbfs/cli9p/internal/session"
+	"github.com/lbfs9p/lbfs/lbfsproto"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
+)
+
+const (
+	maxLinks   = 40      // in one path, as on Linux
+	maxPath    = 4096    // bytes; it also ends a tree that a server makes up for ever
+	maxEntries = 1 << 22 // in one folder
+)
+
+func refusal(errno linux.Errno, format string, args ...any) error {
+	return &record.Error{Errno: errno, Text: fmt.Sprintf(format, args...)}
+}
+
+// Clean turns any name into a path. ".." stops at the root.
+func Clean(name string) string { return path.Clean("/" + name)[1:] }
+
+// Split returns a path's folder and its last element.
+func Split(p string) (dir, name string) {
+	dir, name = path.Split(p)
+	return strings.TrimSuffix(dir, "/"), name
+}
+
+// A File is a path without symbolic links on the way, and what is there.
+type File struct {
+	Path string
+	record.Attr
+}
+
+// Exists reports whether something is at the path.
+func (f *File) Exists() bool { return f.Mode != 0 }
+
+func lstat(ctx context.Context, s *session.Session, ref record.Ref) (File, error) {
+	r := &record.Stat{File: ref}
+	err := s.Call(ctx, lbfsproto.Urgent, r)
+	return File{ref.Path, r.Reply}, err
+}
+
+// blocked reports whether err may come from a symbolic link on the way, which the server never follows.
+func blocked(err error) bool { return errors.Is(err, linux.ENOTDIR) || errors.Is(err, linux.ELOOP) }
+
+// Resolve follows the symbolic links in p, the last one only if follow is set.
+// With ENOENT, the File still has the path at which it would be made.
+func Resolve(ctx context.Context, s *session.Session, p string, follow bool) (File, error) {
+	f, err := lstat(ctx, s, record.Ref{Path: p})
+	var todo []string
+	switch {
+	case err == nil && follow && f.Mode.IsSymlink():
+	case blocked(err):
+		f, todo = File{}, strings.Split(p, "/")
+	default:
+		return f, err
+	}
+	for links := 0; ; {
+		switch {
+		case f.Mode.IsSymlink() && (follow || len(todo) > 0):
+			if links++; links > maxLinks {
+				return File{}, linux.ELOOP
+			} else if path.IsAbs(f.Target) {
+				return File{}, refusal(linux.EXDEV, "the symbolic link /%s leads out of the export, to %s", f.Path, f.Target)
+			}
+			dir, _ := Split(f.Path)
+			f, todo = File{Path: dir}, append(strings.Split(f.Target, "/"), todo...)
+		case len(todo) == 0:
+			return f, nil
+		case f.Exists() && !f.Mode.IsDir():
+			return File{}, linux.ENOTDIR
+		case todo[0] == ".." && f.Path == "":
+			return File{}, refusal(linux.EXDEV, "a symbolic link leads out of the export")
+		default:
+			f, err = lstat(ctx, s, record.Ref{Path: Clean(f.Path + "/" + todo[0])})
+			if todo = todo[1:]; err != nil {
+				return File{Path: Clean(path.Join(f.Path, path.Join(todo...)))}, err
+			}
+		}
+	}
+}
+
+// InFolders calls change with the folders of paths. Only if that runs into a
+// symbolic link does it resolve them, and call it again.
+func InFolders(ctx context.Context, s *session.Session, change func(dirs []record.Ref) error, paths ...string) error {
+	dirs := make([]record.Ref, len(paths))
+	for i, p := range paths {
+		dirs[i].Path, _ = Split(p)
+	}
+	failure := change(dirs)
+	if !blocked(failure) {
+		return failure
+	}
+	moved := false
+	for i, dir := range dirs {
+		f, err := Resolve(ctx, s, dir.Path, true)
+		if err != nil {
+			return err
+		}
+		dirs[i].Path, moved = f.Path, moved || f.Path != dir.Path
+	}
+	if !moved {
+		return failure
+	}
+	return change(dirs)
+}
+
+// List returns a folder's entries, sorted. Each name is one harmless element, whatever the server sent.
+func List(ctx context.Context, s *session.Session, dir string) (entries []record.Entry, _ error) {
+	if len(dir) > maxPath {
+		return nil, linux.ENAMETOOLONG
+	}
+	seen := map[uint64]bool{0: true}
+	for cookie := uint64(0); ; {
+		r := &record.List{Dir: record.Ref{Path: dir}, Cookie: cookie}
+		if err := s.Call(ctx, lbfsproto.Urgent, r); err != nil {
+			return nil, err
+		}
+		for _, e := range r.Reply.Entries {
+			if e.Name == "" || e.Name == "." || e.Name == ".." || strings.ContainsAny(e.Name, "/\x00") {
+				return nil, refusal(linux.EPROTO, "the server lists %q, which cannot be a name", e.Name)
+			}
+		}
+		entries, cookie = append(entries, r.Reply.Entries...), r.Reply.Next
+		switch {
+		case cookie == 0:
+			slices.SortStableFunc(entries, func(a, b record.Entry) int { return cmp.Compare(a.Name, b.Name) })
+			return slices.CompactFunc(entries, func(a, b record.Entry) bool { return a.Name == b.Name }), nil
+		case seen[cookie] || len(entries)+len(seen) > maxEntries:
+			return nil, refusal(linux.EPROTO, "the server's listing does not end, or has more than %d entries", maxEntries)
+		}
+		seen[cookie] = true
+	}
+}

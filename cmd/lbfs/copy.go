@@ -1,0 +1,70 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/lbfs9p/lbfs/cli9p"
+	"github.com/lbfs9p/lbfs/cmd/lbfs/internal/show"
+)
+
+// copyHelp is what get and put have in common.
+const copyHelp = `
+
+The destination is the copy's own name, so the same command run again brings the
+copy up to date. The copy goes inside the destination if that ends in a slash or
+is ".", if there are several sources, or if a file is copied to a folder.
+
+With -r, modes, times and symbolic links are kept, nothing is deleted, and a file
+with the same size and time is left alone. A file that fails does not stop the rest.`
+
+type copyFlags struct {
+	cli9p.CopyOptions
+	quiet bool
+}
+
+func (f *copyFlags) addTo(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().BoolVarP(&f.Recursive, "recursive", "r", false, "copy folders with all that is in them")
+	cmd.Flags().BoolVarP(&f.Checksum, "checksum", "c", false, "compare contents, even where size and time are the same")
+	cmd.Flags().BoolVarP(&f.quiet, "quiet", "q", false, "print only errors")
+	return cmd
+}
+
+// run copies each source, shows the progress, and ends with what it all cost.
+func (f *copyFlags) run(ctx context.Context, w *workspace, sources []string, one func(string, cli9p.CopyOptions) (cli9p.Tally, error)) error {
+	began, progress := time.Now(), show.NewProgress(w.stderr)
+	var done cli9p.Tally
+	plus := func(t cli9p.Tally) cli9p.Tally {
+		return cli9p.Tally{Files: done.Files + t.Files, Unchanged: done.Unchanged + t.Unchanged, Bytes: done.Bytes + t.Bytes, Total: done.Bytes + t.Total}
+	}
+	traffic := func() (sent, received int64) {
+		sent, received = w.Traffic()
+		return sent - w.sent, received - w.received
+	}
+	o := f.CopyOptions
+	o.OnError = func(err error) {
+		progress.Clear()
+		w.warn(err)
+	}
+	if !f.quiet {
+		o.Progress = func(t cli9p.Tally) {
+			sent, received := traffic()
+			progress.Update(plus(t), sent+received)
+		}
+	}
+	err := w.each(ctx, sources, func(name string) error {
+		defer progress.Clear()
+		t, err := one(name, o)
+		done = plus(t)
+		return err
+	})
+	if err != nil || f.quiet {
+		return err
+	}
+	sent, received := traffic()
+	_, err = fmt.Fprintln(w.stdout, show.Closing(done, sent, received, time.Since(began)))
+	return err
+}

@@ -12,7 +12,7 @@ import (
 	"github.com/lbfs9p/lbfs/srv"
 )
 
-func (f *file) lock(l srv.Lock, flags p9.LockFlags, test bool) (*record.LockSpec, error) {
+func (f *file) lock(l srv.Lock, test bool) (*record.LockSpec, error) {
 	o, err := f.data()
 	if err != nil {
 		return nil, err
@@ -22,8 +22,6 @@ func (f *file) lock(l srv.Lock, flags p9.LockFlags, test bool) (*record.LockSpec
 		Owner:    locks.Owner{Ino: f.id.Ino, Kind: record.LockBoth, ID: uint64(l.PID), Host: l.Client},
 		LockSpec: record.LockSpec{Type: l.Type, Start: int64(l.Start), Len: int64(min(l.Length, math.MaxInt64))},
 		File:     o.fd, ReadOnly: f.a.ReadOnly, Test: test, User: f.fid,
-		// Linux does not wait when it unlocks for a close, and does for flock(LOCK_UN).
-		Inherited: flags&p9.LockFlagsBlock != 0,
 	})
 	if blocker == nil && err == nil && !test {
 		o.view.CatchUp()
@@ -32,8 +30,8 @@ func (f *file) lock(l srv.Lock, flags p9.LockFlags, test bool) (*record.LockSpec
 }
 
 // Lock never waits: the client asks again.
-func (f *file) Lock(pid int, t p9.LockType, flags p9.LockFlags, start, length uint64, client string) (p9.LockStatus, error) {
-	switch blocker, err := f.lock(srv.Lock{Type: t, Start: start, Length: length, PID: pid, Client: client}, flags, false); {
+func (f *file) Lock(pid int, t p9.LockType, _ p9.LockFlags, start, length uint64, client string) (p9.LockStatus, error) {
+	switch blocker, err := f.lock(srv.Lock{Type: t, Start: start, Length: length, PID: pid, Client: client}, false); {
 	case err != nil:
 		return p9.LockStatusError, err
 	case blocker != nil:
@@ -44,7 +42,7 @@ func (f *file) Lock(pid int, t p9.LockType, flags p9.LockFlags, start, length ui
 
 // GetLock implements srv.LockGetter. It does not say who holds the lock.
 func (f *file) GetLock(l srv.Lock) (srv.Lock, error) {
-	blocker, err := f.lock(l, 0, true)
+	blocker, err := f.lock(l, true)
 	if blocker == nil {
 		l.Type = p9.Unlock
 		return l, err

@@ -61,9 +61,6 @@ type Request struct {
 	ReadOnly bool // the client may not write, so it gets no write locks on ranges
 	Test     bool
 	User     any // the lock goes when Release has been called for all its users
-	// An unlock of the whole file by one who holds nothing is meant for the lock
-	// that another process took through User, as with flock(1).
-	Inherited bool
 }
 
 // whole reports whether r may be a flock, which plain 9P sends as a lock on all bytes.
@@ -81,9 +78,6 @@ func (s *Set) Do(r Request) (*record.LockSpec, error) {
 	defer s.mu.Unlock()
 	h, err := s.holding(r)
 	if h == nil {
-		if r.Type == p9.Unlock && r.Inherited && r.whole() {
-			s.dropFlocks(r.User)
-		}
 		return nil, err
 	}
 	blocker, err := h.do(r)
@@ -229,15 +223,6 @@ func (s *Set) drop(o Owner) {
 	h.fd.Close()
 	s.ranges -= len(h.ranges)
 	delete(s.owners, o)
-}
-
-// dropFlocks frees the locks on whole files that were taken only through user.
-func (s *Set) dropFlocks(user any) {
-	for o, h := range s.owners {
-		if _, used := h.users[user]; used && len(h.users) == 1 && h.flocked != p9.Unlock {
-			s.drop(o)
-		}
-	}
 }
 
 // Release frees the locks that were taken only through user.

@@ -2,6 +2,19 @@ package record
 
 import "github.com/hugelgupf/p9/p9"
 
+// QID returns the file's QID. Its version is fixed, since Linux caches no file
+// of version zero, and takes another version for another file.
+func (a *Attr) QID() p9.QID {
+	q := p9.QID{Version: 1, Path: a.ID.Ino}
+	switch a.Mode.FileType() {
+	case p9.ModeDirectory:
+		q.Type = p9.TypeDir
+	case p9.ModeSymlink:
+		q.Type = p9.TypeSymlink
+	}
+	return q
+}
+
 // P9 returns a as a reply to Tgetattr.
 func (a *Attr) P9() (p9.AttrMask, p9.Attr) {
 	mask := p9.AttrMaskAll

@@ -139,7 +139,8 @@ func (n *numbers) floor() uint64 {
 	return n.open[0]
 }
 
-func (n *numbers) settled() bool { return n.floor() == 0 }
+// Settled reports whether no change will be sent again.
+func (s *Session) Settled() bool { return s.numbers.floor() == 0 }
 
 func (n *numbers) used() bool {
 	n.mu.Lock()

@@ -80,22 +80,30 @@ func (s *Session) connectWith(ctx context.Context, o conn.Options, patience time
 	return l, nil
 }
 
-// greet attaches and says Hello, in one flight.
-func (s *Session) greet(ctx context.Context, l *link) (err error) {
-	hello := &record.Hello{Client: s.id, Resume: s.Info().Session, Leases: s.cfg.Holder != nil}
-	var before []lbfsproto.Message
+// attach attaches and says Hello, in one flight.
+func (s *Session) attach(ctx context.Context, l *link, hello *record.Hello) (err error) {
 	if l.conn.Extended() {
 		l.root, l.ctl, l.events = l.conn.NewFid(), l.conn.NewFid(), l.conn.NewFid()
 		aname := strings.TrimSuffix(record.Aname+"/"+s.cfg.Aname, "/")
-		before = append(before, &lbfsproto.Tattach{Fid: l.root, Afid: lbfsproto.NoFid, Aname: aname, UID: p9.NoUID})
-		if before = append(before, l.open(l.ctl, record.CtlFile, p9.ReadWrite)...); hello.Leases {
-			before = append(before, l.open(l.events, record.EventsFile, p9.ReadOnly)...)
+		flight := []lbfsproto.Message{&lbfsproto.Tattach{Fid: l.root, Afid: lbfsproto.NoFid, Aname: aname, UID: p9.NoUID}}
+		if flight = append(flight, l.open(l.ctl, record.CtlFile, p9.ReadWrite)...); hello.Leases {
+			flight = append(flight, l.open(l.events, record.EventsFile, p9.ReadOnly)...)
 		}
-	} else if l.plain, err = plain.Attach(ctx, l.conn, s.cfg.Aname); err != nil {
-		return fmt.Errorf("attach %q: %w", s.cfg.Aname, err)
+		// A server can speak frames and have no connection files, as a proxy does.
+		if err := l.callAfter(ctx, lbfsproto.Urgent, flight, hello); !errors.Is(err, linux.ENOENT) || hello.Resume != 0 {
+			return err
+		}
 	}
-	sent := now()
-	if err := l.callAfter(ctx, lbfsproto.Urgent, before, hello); err != nil {
+	if l.plain, err = plain.Attach(ctx, l.conn, s.cfg.Aname); err != nil {
+		return err
+	}
+	return l.call(ctx, lbfsproto.Urgent, hello)
+}
+
+// greet begins the session on l, or takes it up.
+func (s *Session) greet(ctx context.Context, l *link) error {
+	sent, hello := now(), &record.Hello{Client: s.id, Resume: s.Info().Session, Leases: s.cfg.Holder != nil}
+	if err := s.attach(ctx, l, hello); err != nil {
 		return fmt.Errorf("attach %q: %w", s.cfg.Aname, err)
 	}
 	// An empty mount point in place of the export must not look like an export that was emptied.

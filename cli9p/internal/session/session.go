@@ -240,7 +240,7 @@ func (s *Session) Close() {
 	s.leases.end()
 	if l != nil && l.plain == nil && (s.cfg.Holder != nil || s.numbers.used()) {
 		ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
-		_ = l.call(ctx, lbfsproto.Urgent, &record.Bye{Forget: s.numbers.settled()}) // without it, the leases run out
+		_ = l.call(ctx, lbfsproto.Urgent, &record.Bye{Forget: s.Settled()}) // without it, the leases run out
 		cancel()
 	}
 	s.stop()

@@ -1,0 +1,188 @@
+//go:build linux
+
+// Package fusefs puts FUSE in front of the cache.
+package fusefs
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/lbfs9p/lbfs/cli9p/internal/tree"
+	"github.com/lbfs9p/lbfs/lbfsproto"
+)
+
+// Options say how to mount.
+type Options struct {
+	Source     string // as shown by mount and df
+	AllowOther bool
+	ReadOnly   bool
+	Extra      []string // mount options for the kernel, such as noexec
+	Log        *slog.Logger
+
+	// Status and Discard serve the two attributes of the root through which
+	// lbfs status and lbfs conflicts reach a mount.
+	Status  func() []byte
+	Discard func(id string) error
+}
+
+// A Mount is a mounted tree.
+type Mount struct {
+	fuse.RawFileSystem // ENOSYS for the rest
+
+	tree   *tree.Tree
+	opts   Options
+	dir    string
+	server *fuse.Server
+	ids    idMap
+	done   chan struct{}
+
+	mu      sync.Mutex // guards the rest
+	inodes  map[uint64]*inode
+	byNode  map[*tree.Node]*inode
+	handles map[uint64]*handle
+	last    uint64 // the last number given to an inode or a handle
+	granted grants
+}
+
+// An inode is a node that the kernel knows.
+type inode struct {
+	id      uint64
+	node    *tree.Node
+	lookups uint64
+
+	attrUntil time.Time // the kernel trusts its attributes until then
+	opens     int
+	pages     atomic.Uint64 // the node's version that the page cache is of
+	calmAt    time.Time     // of a folder: until then its entries are not cached in the kernel
+	refused   uint32        // the thread whose open was last sent back to look the name up again
+}
+
+// New mounts t on dir, and returns when the mount is ready.
+func New(t *tree.Tree, dir string, o Options) (*Mount, error) {
+	dir, err := mountPoint(dir)
+	if err != nil {
+		return nil, err
+	}
+	root := &inode{id: fuse.FUSE_ROOT_ID, node: t.Root, lookups: 1}
+	m := &Mount{
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), tree: t, opts: o, dir: dir, ids: newIDMap(t.Server()), done: make(chan struct{}),
+		inodes: map[uint64]*inode{root.id: root}, byNode: map[*tree.Node]*inode{t.Root: root}, handles: map[uint64]*handle{}, last: root.id,
+	}
+	options := o.Extra
+	if o.AllowOther {
+		options = append(options, "default_permissions")
+	}
+	if o.ReadOnly {
+		options = append(options, "ro")
+	}
+	m.server, err = fuse.NewServer(m, dir, &fuse.MountOptions{
+		Name: "lbfs", FsName: o.Source, AllowOther: o.AllowOther, Options: options, DirectMount: os.Geteuid() == 0,
+		MaxWrite: 1 << 20, MaxBackground: 64, EnableLocks: true, DisableSplice: true,
+		Logger: slog.NewLogLogger(o.Log.Handler(), slog.LevelDebug),
+	})
+	if err != nil {
+		return nil, fmt.Errorf("mounting on %s: %w%s", dir, err, remedy(o))
+	}
+	t.Watch(m)
+	go func() {
+		defer close(m.done)
+		m.server.Serve()
+	}()
+	if err := m.server.WaitMount(); err != nil && !errors.Is(err, unix.EACCES) {
+		m.Unmount()
+		return nil, fmt.Errorf("mounting on %s: %w", dir, err)
+	}
+	return m, nil
+}
+
+func mountPoint(dir string) (string, error) {
+	info, err := os.Stat(dir)
+	switch {
+	case errors.Is(err, unix.ENOTCONN):
+		return "", fmt.Errorf("%s has a dead mount on it; clear it with: fusermount3 -uz %[1]s", dir)
+	case err != nil:
+		return "", fmt.Errorf("mount point: %w", err)
+	case !info.IsDir():
+		return "", fmt.Errorf("mount point %s: %w", dir, unix.ENOTDIR)
+	}
+	if dir, err = filepath.Abs(dir); err != nil {
+		return "", err
+	}
+	return filepath.EvalSymlinks(dir)
+}
+
+func remedy(o Options) string {
+	_, noHelper := exec.LookPath("fusermount3")
+	switch {
+	case unix.Access("/dev/fuse", unix.R_OK|unix.W_OK) != nil:
+		return "; /dev/fuse is missing or closed to this user"
+	case noHelper != nil && os.Geteuid() != 0:
+		return "; install the fuse3 package"
+	case o.AllowOther && os.Geteuid() != 0:
+		return "; --allow-other needs user_allow_other in /etc/fuse.conf"
+	}
+	return ""
+}
+
+// Done is closed when the mount has gone, whoever unmounted it.
+func (m *Mount) Done() <-chan struct{} { return m.done }
+
+// Unmount takes the mount away, even if it is in use. What still has a file
+// open is served until the process ends.
+func (m *Mount) Unmount() {
+	select {
+	case <-m.done:
+		return
+	default:
+	}
+	if unix.Unmount(m.dir, unix.MNT_DETACH) != nil {
+		if out, err := exec.Command("fusermount3", "-uz", m.dir).CombinedOutput(); err != nil {
+			m.opts.Log.Error("cannot unmount", "dir", m.dir, "err", err, "output", string(out))
+		}
+	}
+	select {
+	case <-m.done:
+	case <-time.After(500 * time.Millisecond):
+		m.opts.Log.Warn("the mount was in use; programs that have its files open will get errors", "dir", m.dir)
+	}
+}
+
+func (m *Mount) String() string { return "lbfs" }
+
+func (m *Mount) inode(id uint64) *inode {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.inodes[id]
+}
+
+func (m *Mount) node(id uint64) *tree.Node { return m.inode(id).node }
+
+// Forget implements fuse.RawFileSystem.
+func (m *Mount) Forget(id, lookups uint64) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if in := m.inodes[id]; in != nil && id != fuse.FUSE_ROOT_ID {
+		if in.lookups -= lookups; in.lookups == 0 {
+			delete(m.inodes, id)
+			delete(m.byNode, in.node)
+		}
+	}
+}
+
+func status(err error) fuse.Status {
+	if errors.Is(err, context.Canceled) {
+		return fuse.EINTR
+	}
+	return fuse.Status(lbfsproto.Errno(err))
+}

@@ -1,0 +1,156 @@
+//go:build linux
+
+package store
+
+import (
+	"os"
+
+	"github.com/lbfs9p/lbfs/chunkdb"
+	"github.com/lbfs9p/lbfs/cli9p/internal/transfer"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
+)
+
+// A Commit is a draft that the server has applied.
+type Commit struct {
+	Draft *Draft
+	Keep  int64 // bytes of the old version that stayed
+	Shift int64 // how far up the draft's bytes were placed
+	Now   *record.Attr
+	Path  string
+}
+
+// Fold makes the copy of the version that a commit has produced, at a cost that
+// follows the commit and not the file. base is the copy of the version that it
+// was applied to, or nil. What cannot be worked out is left to be fetched.
+//
+// The draft must only be discarded afterwards.
+func (s *Store) Fold(base *Blob, c Commit) {
+	if c.Keep == 0 && c.Shift == 0 {
+		s.adopt(c)
+	} else if base != nil {
+		base.patch(c)
+	}
+}
+
+// adopt turns the draft's own file into a copy.
+func (s *Store) adopt(c Commit) {
+	b := s.Get(c.Now, c.Path)
+	defer b.Release()
+	d := c.Draft
+	if d.file == nil || c.Now.Size > s.limit || d.file.Truncate(c.Now.Size) != nil {
+		return
+	}
+	b.mu.Lock()
+	b.opening.Lock()
+	// A link, since the draft's record must find its file until it has gone.
+	taken := b.file == nil && b.present == 0 && os.Link(d.fileName(dataSuffix), b.fileName()) == nil
+	b.opening.Unlock()
+	var chunks []chunkdb.Chunk
+	if taken {
+		d.grow(-d.Space())
+		chunks = b.survey(d)
+	}
+	b.mu.Unlock()
+	b.changed(chunks)
+}
+
+// survey sums and cuts the draft that b's file is. b.mu is held.
+func (b *Blob) survey(d *Draft) (chunks []chunkdb.Chunk) {
+	var written []record.Range
+	for _, e := range d.Extents {
+		written = record.Extend(written, Align(e, b.Size))
+	}
+	for _, hole := range record.Without(record.Range{Len: b.Size}, written) {
+		for off := hole.Off; off < hole.End(); off += BlockSize {
+			b.set(record.Range{Off: off}, zero)
+		}
+	}
+	buf, giveBack := transfer.Borrow(min(b.Size, transfer.SegmentSize+chunkdb.MaxSize))
+	defer giveBack()
+	var cutTo int64
+	for _, r := range record.Cut(written, transfer.SegmentSize) {
+		// The last chunk of the piece before was cut short, so it is read again.
+		from := r.Off
+		if n := len(chunks) - 1; n >= 0 && cutTo == r.Off {
+			from, chunks = chunks[n].Off, chunks[:n]
+		}
+		data := buf[:r.End()-from]
+		if _, err := d.file.ReadAt(data, from); err != nil {
+			return chunks
+		}
+		for _, k := range blocks(r) {
+			b.set(k, sumOf(k.In(data, from)))
+		}
+		if more := cut(data, from); more != nil {
+			chunks, cutTo = append(chunks, more...), r.End()
+		}
+		b.filled = append(b.filled, r)
+	}
+	return chunks
+}
+
+// patch moves b on to the new version.
+func (b *Blob) patch(c Commit) {
+	b.mu.Lock()
+	b.era++
+	size, keep := c.Now.Size, min(c.Keep, b.Size)
+	var touched []record.Range
+	for _, e := range c.Draft.Extents {
+		touched = append(touched, Align(record.Range{Off: e.Off + c.Shift, Len: e.Len}, size))
+	}
+	// The block in which the kept bytes end is put together before the old ones go.
+	seam := Align(record.Range{Off: keep}, size)
+	seamData := make([]byte, seam.Len)
+	_, seamKnown := b.read(seamData[:keep-min(keep, seam.Off)], seam.Off)
+	b.sums.each(keep-keep%BlockSize, func(off int64, _ sum) {
+		b.set(record.Range{Off: off, Len: min(BlockSize, b.Size-off)}, absent)
+	})
+	b.s.mu.Lock()
+	b.Size = size
+	b.s.name(b, c.Now.Stamp(), c.Path)
+	b.s.mu.Unlock()
+	if file, err := b.open(); err == nil {
+		_ = file.Truncate(keep) // only to free space
+	}
+	if seam.Len > 0 && seamKnown {
+		_ = b.write(seamData, seam.Off) // if it fails, the block stays absent
+	}
+	for off := max(keep, seam.End()); off < size && size-keep <= 1<<36; off += BlockSize {
+		b.set(record.Range{Off: off}, zero)
+	}
+	var chunks []chunkdb.Chunk
+	for _, r := range record.Cut(record.Union(touched), record.PieceSize) {
+		chunks = append(chunks, b.overlay(r, c)...)
+	}
+	b.mu.Unlock()
+	b.changed(chunks)
+}
+
+// overlay writes the draft's bytes into the blocks r. b.mu is held.
+func (b *Blob) overlay(r record.Range, c Commit) (chunks []chunkdb.Chunk) {
+	buf, giveBack := transfer.Borrow(r.Len)
+	defer giveBack()
+	var known []record.Range
+	for _, k := range blocks(r) {
+		data, inDraft := k.In(buf, r.Off), record.Range{Off: k.Off - c.Shift, Len: k.Len}
+		parts := record.Overlap(inDraft, c.Draft.Extents)
+		ok := record.Total(parts) == k.Len
+		if !ok {
+			_, ok = b.read(data, k.Off)
+		}
+		for _, p := range parts {
+			if _, err := c.Draft.ReadAt(p.In(data, inDraft.Off), p.Off); err != nil {
+				ok = false
+			}
+		}
+		if b.set(k, absent); ok {
+			known = record.Extend(known, k)
+		}
+	}
+	for _, k := range known {
+		if b.write(k.In(buf, r.Off), k.Off) == nil && k.Len > 2*BlockSize {
+			chunks = append(chunks, cut(k.In(buf, r.Off), k.Off)...)
+		}
+	}
+	return chunks
+}

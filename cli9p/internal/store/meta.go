@@ -1,0 +1,230 @@
+//go:build linux
+
+package store
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"os"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/syndtr/goleveldb/leveldb"
+	"github.com/syndtr/goleveldb/leveldb/opt"
+	"github.com/syndtr/goleveldb/leveldb/util"
+
+	"github.com/lbfs9p/lbfs/chunkdb"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
+)
+
+// Keys in the database are one of these and a big-endian number.
+const (
+	blobKey    = 'b' // a blob's number: a blobHead, its path, and the offset and sum of each block that is present
+	listingKey = 'l' // a folder's QID path: its entries as on the wire
+)
+
+func key(kind byte, n uint64) []byte { return binary.BigEndian.AppendUint64([]byte{kind}, n) }
+
+// meta says what a blob is a copy of.
+type meta struct {
+	ID    record.ID
+	Stamp record.Stamp // zero if it is no longer known to be of any version
+	Path  string
+	Size  int64
+	Prev  [2]uint64 // the numbers of earlier versions' blobs
+}
+
+type blobHead struct {
+	ID      record.ID
+	Stamp   record.Stamp
+	Size    int64
+	Prev    [2]uint64
+	Used    int64 // Unix nanoseconds
+	PathLen uint32
+}
+
+func (s *Store) load() (err error) {
+	options := &opt.Options{OpenFilesCacheCapacity: 32, BlockCacheCapacity: 2 << 20, WriteBuffer: 1 << 20, Strict: opt.StrictAll &^ opt.StrictJournal}
+	if s.db, err = leveldb.OpenFile(s.path("meta"), options); err == nil {
+		if err = s.loadBlobs(); err != nil {
+			_ = s.db.Close()
+		}
+	}
+	if err != nil {
+		s.log.Warn("the cache's list of files is damaged; starting a new one", "err", err)
+		if err := os.RemoveAll(s.path("meta")); err != nil {
+			return err
+		}
+		if s.db, err = leveldb.OpenFile(s.path("meta"), options); err != nil {
+			return err
+		}
+	}
+	return s.sweep()
+}
+
+func (s *Store) loadBlobs() error {
+	var all []*Blob
+	used := map[*Blob]int64{}
+	it := s.db.NewIterator(nil, nil)
+	defer it.Release()
+	for it.Next() {
+		if k := it.Key(); len(k) == 9 && k[0] == blobKey {
+			b := &Blob{s: s, n: binary.BigEndian.Uint64(k[1:])}
+			if used[b], all = b.decode(it.Value()), append(all, b); used[b] == 0 {
+				return errors.New("a malformed record")
+			}
+		} else {
+			s.listed.Add(int64(len(it.Value())))
+		}
+	}
+	if it.Error() != nil {
+		return it.Error()
+	}
+	slices.SortFunc(all, func(a, b *Blob) int { return cmp.Compare(used[a], used[b]) })
+	for _, b := range all {
+		s.enter(b)
+		s.name(b, b.Stamp, b.Path)
+	}
+	clear(s.unsaved)
+	return nil
+}
+
+// decode returns when the blob was last used, or zero if v is malformed.
+func (b *Blob) decode(v []byte) int64 {
+	var h blobHead
+	n, err := binary.Decode(v, binary.LittleEndian, &h)
+	if v = v[n:]; err != nil || int64(h.PathLen) > int64(len(v)) || (len(v)-int(h.PathLen))%16 != 0 {
+		return 0
+	}
+	b.meta = meta{h.ID, h.Stamp, string(v[:h.PathLen]), h.Size, h.Prev}
+	for v = v[h.PathLen:]; len(v) > 0; v = v[16:] {
+		k := record.Range{Off: int64(binary.LittleEndian.Uint64(v)), Len: BlockSize}.Clip(record.Range{Len: b.Size})
+		if k.Len == 0 {
+			return 0
+		}
+		b.set(k, sum(binary.LittleEndian.Uint64(v[8:])))
+		b.filled = record.Extend(b.filled, k)
+	}
+	return h.Used
+}
+
+// sweep removes the files that the database does not know, and finds the highest number in use.
+func (s *Store) sweep() error {
+	entries, err := os.ReadDir(s.path("blobs"))
+	for _, e := range entries {
+		if n, _ := strconv.ParseUint(e.Name(), 10, 64); s.blobs[n] == nil {
+			_ = os.Remove(s.path("blobs", e.Name())) // it is never read
+		}
+	}
+	s.used.Store(0)
+	for n, b := range s.blobs {
+		s.used.Add(b.space.Load())
+		s.serial.Store(max(n, s.serial.Load()))
+	}
+	s.index.Files(func(f chunkdb.File) bool {
+		if s.blobs[f.ID] == nil {
+			s.index.Drop(f.ID)
+		}
+		return true
+	})
+	return err
+}
+
+// keepSaving writes the list of files now and then. A crash loses only the last few copies.
+func (s *Store) keepSaving() (stop func()) {
+	var wg sync.WaitGroup
+	ctx, cancel := context.WithCancel(context.Background())
+	every := func(d time.Duration, f func()) {
+		wg.Go(func() {
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-time.After(d):
+					f()
+				}
+			}
+		})
+	}
+	every(time.Second, s.saveMeta)
+	every(10*time.Minute, func() { s.index.Sweep(ctx) })
+	return func() {
+		cancel()
+		wg.Wait()
+	}
+}
+
+func (s *Store) saveMeta() {
+	// The recently used are at the end, and are given times in their order.
+	var changed []*Blob
+	s.mu.Lock()
+	for e := s.lru.Back(); e != nil && len(s.unsaved) > 0; e = e.Prev() {
+		b := e.Value.(*Blob)
+		if _, ok := s.unsaved[b]; ok {
+			changed = append(changed, b)
+			delete(s.unsaved, b)
+		}
+	}
+	var batch leveldb.Batch
+	for dropped := range s.unsaved {
+		batch.Delete(key(blobKey, dropped.n))
+	}
+	clear(s.unsaved)
+	s.mu.Unlock()
+	now := time.Now().UnixNano()
+	for i, b := range changed {
+		batch.Put(key(blobKey, b.n), b.encode(now-int64(i)))
+	}
+	_ = s.db.Write(&batch, nil) // a record that is out of date has sums that show it
+}
+
+func (b *Blob) encode(used int64) []byte {
+	b.mu.RLock()
+	defer b.mu.RUnlock()
+	b.s.mu.Lock()
+	m := b.meta
+	b.s.mu.Unlock()
+	v, _ := binary.Append(nil, binary.LittleEndian, blobHead{m.ID, m.Stamp, m.Size, m.Prev, used, uint32(len(m.Path))})
+	v = append(v, m.Path...)
+	b.sums.each(0, func(off int64, state sum) {
+		v = binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(v, uint64(off)), uint64(state))
+	})
+	return v
+}
+
+// Listing returns a folder's entries as they were last seen, for the server to confirm.
+func (s *Store) Listing(dir record.ID) []record.Entry {
+	v, err := s.db.Get(key(listingKey, dir.Ino), nil)
+	if err != nil {
+		return nil
+	}
+	entries, err := record.DecodeEntries(v)
+	if err != nil {
+		return nil
+	}
+	return entries
+}
+
+// SaveListing remembers a folder's entries, if they fit in one page.
+func (s *Store) SaveListing(dir record.ID, entries []record.Entry) {
+	v, err := record.EncodeEntries(entries)
+	if err != nil {
+		return
+	}
+	old, _ := s.db.Get(key(listingKey, dir.Ino), nil)
+	var batch leveldb.Batch
+	if s.listed.Add(int64(len(v)-len(old))) > max(s.limit/100, 1<<20) {
+		it := s.db.NewIterator(util.BytesPrefix([]byte{listingKey}), nil)
+		for it.Next() {
+			batch.Delete(it.Key())
+		}
+		it.Release()
+		s.listed.Store(int64(len(v)))
+	}
+	batch.Put(key(listingKey, dir.Ino), v)
+	_ = s.db.Write(&batch, nil) // then the server sends it again
+}

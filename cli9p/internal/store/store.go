@@ -1,0 +1,281 @@
+//go:build linux
+
+// Package store is the cache folder: copies of the server's files, which may be
+// dropped at any time, and changes that the server does not have, which may not.
+//
+// Each block of a copy has a checksum that is tested whenever it is read. So
+// copies are never synced, and whatever a crash or a bad disk does to them is
+// found and fetched again.
+package store
+
+import (
+	"container/list"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+
+	"github.com/syndtr/goleveldb/leveldb"
+	"golang.org/x/sys/unix"
+
+	"github.com/lbfs9p/lbfs/chunkdb"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
+)
+
+const (
+	format   = "lbfs cache 1\n"
+	maxBlobs = 1 << 18 // each costs some memory
+)
+
+// ErrBusy means that another process has the cache folder.
+var ErrBusy = errors.New("another lbfs mount or proxy is using it; give this one its own with --cache")
+
+// A Store is an open cache folder.
+type Store struct {
+	Identity *Identity
+
+	dir    string
+	limit  int64
+	log    *slog.Logger
+	lock   *os.File
+	db     *leveldb.DB
+	index  *chunkdb.Index
+	stop   func()
+	serial atomic.Uint64 // the last number given to a blob or a draft
+
+	used, unsent atomic.Int64 // bytes in blobs, and in drafts
+	listed       atomic.Int64 // bytes of listings
+
+	mu      sync.Mutex // guards the rest; taken after Blob.mu
+	blobs   map[uint64]*Blob
+	byStamp map[record.Stamp]*Blob
+	byPath  map[string]*Blob // the latest at each path
+	byID    map[record.ID]*Blob
+	lru     list.List // of *Blob, the least recently used first
+	unsaved map[*Blob]struct{}
+}
+
+// Open opens or makes the cache in dir, to hold about limit bytes.
+func Open(dir string, limit int64, log *slog.Logger) (*Store, error) {
+	s := &Store{
+		dir: dir, limit: limit, log: log, stop: func() {},
+		blobs: map[uint64]*Blob{}, byStamp: map[record.Stamp]*Blob{}, byPath: map[string]*Blob{}, byID: map[record.ID]*Blob{},
+		unsaved: map[*Blob]struct{}{},
+	}
+	if err := s.open(); err != nil {
+		s.release()
+		return nil, fmt.Errorf("cache folder %s: %w", dir, err)
+	}
+	return s, nil
+}
+
+func (s *Store) path(elem ...string) string {
+	return filepath.Join(append([]string{s.dir}, elem...)...)
+}
+
+func (s *Store) open() (err error) {
+	if err := s.claim(); err != nil {
+		return err
+	}
+	if s.Identity, err = openIdentity(s.path("identity")); err != nil {
+		return err
+	}
+	if s.index, err = chunkdb.OpenIndex(s.path("index"), s.log); err != nil {
+		return err
+	}
+	if err := s.load(); err != nil {
+		return err
+	}
+	s.makeRoom()
+	s.stop = s.keepSaving()
+	return nil
+}
+
+// claim locks the folder, and makes sure that it is a cache that this program understands.
+func (s *Store) claim() (err error) {
+	if err := os.MkdirAll(s.dir, 0o700); err != nil {
+		return err
+	}
+	if s.lock, err = os.Open(s.dir); err != nil {
+		return err
+	}
+	if err := unix.Flock(int(s.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
+		return ErrBusy
+	} else if err != nil {
+		return err
+	}
+	var version int
+	text, _ := os.ReadFile(s.path("format")) // a missing or damaged one is written again
+	if _, err := fmt.Sscanf(string(text), "lbfs cache %d\n", &version); err == nil && string(text) != format {
+		return fmt.Errorf("it has format %d, and this lbfs knows only 1: upgrade lbfs, or give another --cache", version)
+	}
+	for _, name := range []string{"blobs", "unsent", "meta", "index"} {
+		entries, _ := os.ReadDir(s.path(name))
+		if _, err := os.Stat(s.path("identity")); len(entries) > 0 && err != nil && len(text) == 0 {
+			return fmt.Errorf("it holds a folder %q that is not lbfs's: give an empty --cache", name)
+		}
+		if err := os.MkdirAll(s.path(name), 0o700); err != nil {
+			return err
+		}
+	}
+	if string(text) == format {
+		return nil
+	}
+	return os.WriteFile(s.path("format"), []byte(format), 0o600)
+}
+
+// Close saves what is known, and unlocks the folder.
+func (s *Store) Close() {
+	s.stop()
+	s.saveMeta()
+	s.release()
+}
+
+// release ignores errors: all that it closes can be rebuilt.
+func (s *Store) release() {
+	if s.db != nil {
+		_ = s.db.Close()
+	}
+	if s.index != nil {
+		_ = s.index.Close()
+	}
+	if s.Identity != nil {
+		s.Identity.file.Close()
+	}
+	if s.lock != nil {
+		s.lock.Close()
+	}
+}
+
+// Usage returns the bytes of copies and of unsent changes, and the limit on their sum.
+func (s *Store) Usage() (copies, unsent, limit int64) { return s.used.Load(), s.unsent.Load(), s.limit }
+
+// Get returns the copy of a version, which is empty if the cache had none.
+// The caller must release it.
+func (s *Store) Get(a *record.Attr, path string) *Blob {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	b := s.byStamp[a.Stamp()]
+	if b == nil {
+		b = &Blob{s: s, n: s.serial.Add(1), meta: meta{ID: a.ID, Size: a.Size}}
+		for _, old := range []*Blob{s.byPath[path], s.byID[a.ID]} {
+			if old != nil {
+				b.Prev = old.ancestry()
+			}
+		}
+		s.enter(b)
+	}
+	s.name(b, a.Stamp(), path)
+	s.lru.MoveToBack(b.place)
+	b.refs++
+	return b
+}
+
+// Has reports whether all of a version is in the cache.
+func (s *Store) Has(a *record.Attr) bool {
+	s.mu.Lock()
+	b := s.byStamp[a.Stamp()]
+	s.mu.Unlock()
+	return a.Size == 0 || b != nil && b.Complete()
+}
+
+// Seen reports whether any of a version has been read or written.
+func (s *Store) Seen(stamp record.Stamp) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.byStamp[stamp] != nil
+}
+
+func (s *Store) enter(b *Blob) {
+	s.blobs[b.n], b.place = b, s.lru.PushBack(b)
+}
+
+// name says which version b is of.
+func (s *Store) name(b *Blob, stamp record.Stamp, path string) {
+	s.unname(b)
+	b.Stamp, b.Path = stamp, path
+	if stamp != 0 {
+		s.byStamp[stamp] = b
+	}
+	s.byPath[path], s.byID[b.ID], s.unsaved[b] = b, b, struct{}{}
+}
+
+func (s *Store) unname(b *Blob) {
+	if s.byStamp[b.Stamp] == b {
+		delete(s.byStamp, b.Stamp)
+	}
+	if s.byPath[b.Path] == b {
+		delete(s.byPath, b.Path)
+	}
+	if s.byID[b.ID] == b {
+		delete(s.byID, b.ID)
+	}
+}
+
+// Carry notes that a file has a new stamp and path, but the same contents.
+func (s *Store) Carry(before, after record.Stamp, path string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if b := s.byStamp[before]; b != nil {
+		s.name(b, after, path)
+	}
+}
+
+// Distrust notes that a file was written without getting a new stamp. Its copy
+// stays, as something like it.
+func (s *Store) Distrust(stamp record.Stamp) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if b := s.byStamp[stamp]; b != nil {
+		s.name(b, 0, b.Path)
+	}
+}
+
+// makeRoom drops copies until the cache is within its limit: those that are not
+// in use, least recently used first, and then the oldest parts of those that are.
+func (s *Store) makeRoom() { s.shrink(s.limit - s.limit/50) } // the rest is for the index
+
+func (s *Store) shrink(limit int64) {
+	over := func() bool { return s.used.Load()+s.unsent.Load() > limit }
+	var inUse []*Blob
+	s.mu.Lock()
+	for e := s.lru.Front(); e != nil && (over() || len(s.blobs) > maxBlobs); {
+		b := e.Value.(*Blob)
+		if e = e.Next(); b.refs == 0 {
+			s.drop(b)
+		} else if b.space.Load() > 0 {
+			b.refs++
+			inUse = append(inUse, b)
+		}
+	}
+	s.mu.Unlock()
+	for _, b := range inUse {
+		for over() && b.trim() {
+		}
+		b.Release()
+	}
+}
+
+// drop removes a blob that nobody is using. What fails to go is swept up at the next start.
+func (s *Store) drop(b *Blob) {
+	s.unname(b)
+	s.lru.Remove(b.place)
+	delete(s.blobs, b.n)
+	s.unsaved[b] = struct{}{}
+	s.used.Add(-b.space.Load())
+	_ = os.Remove(b.fileName())
+	s.index.Drop(b.n)
+}
+
+// withSpace runs f, and if the disk is full, drops the copies and runs it again.
+func (s *Store) withSpace(f func() error) error {
+	err := f()
+	if (errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT)) && s.used.Load() > 0 {
+		s.shrink(0)
+		return f()
+	}
+	return err
+}

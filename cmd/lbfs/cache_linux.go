@@ -1,0 +1,68 @@
+package main
+
+import (
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"github.com/lbfs9p/lbfs/cli9p/cache"
+	"github.com/lbfs9p/lbfs/cmd/lbfs/internal/units"
+)
+
+// cacheFlags are the flags of a verb that keeps a cache.
+type cacheFlags struct {
+	dir     string
+	size    units.Size
+	metrics metricsFlag
+}
+
+func (c *cacheFlags) addFlags(cmd *cobra.Command) {
+	c.size = 10 << 30
+	cmd.Flags().StringVar(&c.dir, "cache", "", "the cache `folder` (default under ~/.cache/lbfs, one for each export)")
+	cmd.Flags().Var(&c.size, "cache-size", "how much the cache may hold; unsent changes are kept even above it")
+	c.metrics.addFlags(cmd)
+}
+
+func (c *cacheFlags) check(g *globals, addr string) (err error) {
+	if c.size < 1<<20 {
+		return usageErrorf("--cache-size %s is too small; give at least 1MiB", c.size)
+	}
+	if c.dir == "" {
+		c.dir, err = defaultCacheDir(addr, g.aname)
+	}
+	return err
+}
+
+// use calls f with the open cache, and then lets its commits finish.
+func (c *cacheFlags) use(cmd *cobra.Command, g *globals, addr string, f func(*cache.Cache) error) (err error) {
+	if err := c.check(g, addr); err != nil {
+		return err
+	}
+	tuneProcess(g.log)
+	opened, err := cache.Open(cmd.Context(), addr, cache.Options{Options: g.clientOptions(cmd), Dir: c.dir, Size: int64(c.size)})
+	if errors.Is(err, cache.ErrBusy) {
+		return withExit(exitBusy, err)
+	} else if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, opened.Close()) }()
+	stop, err := c.metrics.start(g.log, func() map[string]int64 { return cacheMetrics(opened.Status()) })
+	if err != nil {
+		return err
+	}
+	defer stop()
+	return f(opened)
+}
+
+func cacheMetrics(s cache.Status) map[string]int64 {
+	m := map[string]int64{
+		"connected": 0, "unsent_saves": int64(s.UnsentCount), "unsent_bytes": s.UnsentBytes, "conflicts_total": s.Conflicts,
+		"cache_bytes": s.CacheBytes, "cache_limit_bytes": s.CacheLimit,
+		"file_sent_bytes_total": s.Up.File, "raw_sent_bytes_total": s.Up.Raw, "wire_sent_bytes_total": s.Up.Wire,
+		"file_received_bytes_total": s.Down.File, "raw_received_bytes_total": s.Down.Raw, "wire_received_bytes_total": s.Down.Wire,
+	}
+	if s.Connected {
+		m["connected"] = 1
+	}
+	return m
+}

@@ -16,8 +16,8 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// maxWaiting is the most bytes of replies that a client may leave uncollected.
-const maxWaiting = 64 << 20
+// maxUnread is the most bytes of answers that a connection may leave uncollected, in all its ctl files.
+const maxUnread = 64 << 20
 
 var connFiles = []string{record.CtlFile, record.EventsFile, record.StatsFile}
 
@@ -94,15 +94,18 @@ type connCtl struct {
 	synthetic
 	conn *calls.Conn
 
-	mu      sync.Mutex
-	slots   map[uint64]*slot // by remainder; guarded by mu
-	waiting int              // bytes of replies in slots; guarded by mu
+	mu    sync.Mutex
+	slots map[uint64]*slot // by remainder; guarded by mu
 }
+
+// slotCost is about the memory that a slot takes beside its reply.
+const slotCost = 256
 
 type slot struct {
 	n             uint64
 	posted, taken bool // guarded by connCtl.mu
 	done          chan struct{}
+	cost          int64 // what it adds to peer.unread; guarded by connCtl.mu
 	reply         []byte
 	err           error
 }
@@ -119,10 +122,11 @@ func (c *connCtl) claim(n uint64, post bool) (*slot, error) {
 		if s != nil {
 			c.free(s)
 		}
-		if c.waiting > maxWaiting {
+		if c.a.peer.unread.Load() > maxUnread {
 			return nil, unix.ENOBUFS
 		}
-		s = &slot{n: n, done: make(chan struct{})}
+		s = &slot{n: n, done: make(chan struct{}), cost: slotCost}
+		c.a.peer.unread.Add(slotCost)
 		c.slots[n%record.Slots] = s
 	}
 	side := &s.taken
@@ -146,8 +150,8 @@ func (c *connCtl) Post(ctx context.Context, n uint64, call []byte) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.slots[s.n%record.Slots] == s {
-		s.reply = reply
-		c.waiting += len(reply)
+		s.reply, s.cost = reply, s.cost+int64(len(reply))
+		c.a.peer.unread.Add(int64(len(reply)))
 	}
 	s.err = err
 	if close(s.done); err != nil {
@@ -181,8 +185,18 @@ func (c *connCtl) Take(ctx context.Context, n uint64, limit int) ([]byte, error)
 func (c *connCtl) free(s *slot) {
 	if c.slots[s.n%record.Slots] == s {
 		delete(c.slots, s.n%record.Slots)
-		c.waiting -= len(s.reply)
+		c.a.peer.unread.Add(-s.cost)
 	}
+}
+
+func (c *connCtl) Close() error {
+	return c.close(func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		for _, s := range c.slots {
+			c.free(s)
+		}
+	})
 }
 
 // An eventsFile blocks a read until there are lease events after as many as its offset says.

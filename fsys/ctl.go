@@ -15,8 +15,6 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-const maxUnread = 4 << 20 // bytes of answers that a file's ctl holds
-
 // A ctlFile is a regular file's own ctl. A write is a call, or lines of text;
 // a read takes the answers so far. Offsets are ignored.
 type ctlFile struct {
@@ -70,13 +68,14 @@ func (c *ctlFile) write(ctx context.Context, p []byte) (int, error) {
 	switch {
 	case c.conn == nil:
 		return 0, unix.EBADF
-	case len(c.answers) > maxUnread:
+	case c.a.peer.unread.Load() > maxUnread:
 		return 0, unix.ENOBUFS
-	case c.script.AtRest() && record.IsCall(p):
-		answer, err = c.conn.Call(ctx, p)
-	default:
+	case c.script.Takes(p):
 		answer, err = c.script.Write(ctx, p)
+	default:
+		answer, err = c.conn.Call(ctx, p)
 	}
+	c.a.peer.unread.Add(int64(len(answer)))
 	if c.answers = append(c.answers, answer...); err != nil {
 		return 0, err
 	}
@@ -87,7 +86,11 @@ func (c *ctlFile) ReadAt(p []byte, _ int64) (int, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	n := copy(p, c.answers)
-	if c.answers = c.answers[n:]; n == 0 {
+	c.a.peer.unread.Add(-int64(n))
+	if c.answers = c.answers[n:]; len(c.answers) == 0 {
+		c.answers = nil
+	}
+	if n == 0 {
 		return 0, io.EOF
 	}
 	return n, nil
@@ -98,6 +101,7 @@ func (c *ctlFile) Close() (err error) {
 		if c.conn != nil {
 			err = c.script.Close()
 			c.conn.Close()
+			c.a.peer.unread.Add(-int64(len(c.answers)))
 			c.a.Give(&c.a.peer.quota)
 		}
 		_ = c.of.Close() // it was never opened

@@ -51,7 +51,8 @@ type peer struct {
 	locks    locks.Set
 	quota    core.Quota
 	writers  writers
-	attaches int // guarded by Export.mu
+	unread   atomic.Int64 // bytes of answers in its ctl files
+	attaches int          // guarded by Export.mu
 }
 
 // An attach is what the fids that stem from one Tattach share.

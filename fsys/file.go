@@ -104,7 +104,12 @@ func (f *file) change(op func(host.FD) error) error {
 
 // announce waits for the caching clients. The change has been made even if the
 // wait is cancelled, so that is no error.
-func (f *file) announce() { _ = f.a.Leases.Sync(f.ctx, nil) }
+func (f *file) announce() {
+	if f.a.Leases.Holders() > 0 && !f.kind.IsDir() {
+		_ = f.use(func(fd host.FD) error { f.a.Touched(fd, nil); return nil })
+	}
+	_ = f.a.Leases.Sync(f.ctx, nil)
+}
 
 func (f *file) Walk(names []string) ([]p9.QID, p9.File, error) {
 	if len(names) > 1 {

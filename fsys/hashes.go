@@ -3,6 +3,8 @@
 package fsys
 
 import (
+	"cmp"
+	"context"
 	"crypto/sha1"
 	"errors"
 	"fmt"
@@ -36,7 +38,22 @@ func (h *hashesFile) Open(mode p9.OpenFlags) (p9.QID, uint32, error) {
 	return qid, 0, err
 }
 
+// A boundHashes is a hashesFile as one request sees it.
+type boundHashes struct {
+	*hashesFile
+	ctx context.Context
+}
+
+// WithContext implements srv.Binder.
+func (h *hashesFile) WithContext(ctx context.Context) p9.File { return boundHashes{h, ctx} }
+
+func (h boundHashes) ReadAt(p []byte, off int64) (int, error) { return h.read(h.ctx, p, off) }
+
 func (h *hashesFile) ReadAt(p []byte, off int64) (int, error) {
+	return h.read(context.Background(), p, off)
+}
+
+func (h *hashesFile) read(ctx context.Context, p []byte, off int64) (int, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if off < h.at {
@@ -50,7 +67,7 @@ func (h *hashesFile) ReadAt(p []byte, off int64) (int, error) {
 		if buf == nil {
 			buf = make([]byte, 1<<20)
 		}
-		if err := h.more(buf); err != nil {
+		if err := cmp.Or(ctx.Err(), h.more(buf)); err != nil {
 			return 0, err
 		}
 	}

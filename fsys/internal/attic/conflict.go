@@ -82,11 +82,12 @@ func (c *Conflicts) find(id, prefix string) (record.Conflict, bool) {
 // List returns up to limit conflicts from below the folder prefix, after the given ID.
 func (c *Conflicts) List(prefix, after string, limit int) ([]record.Conflict, error) {
 	var found []record.Conflict
+	room := record.MaxData // for paths
 	names, err := os.ReadDir(c.Dir)
 	for _, e := range names {
-		if id, ok := strings.CutSuffix(e.Name(), pathSuffix); ok && id > after && len(found) < limit {
+		if id, ok := strings.CutSuffix(e.Name(), pathSuffix); ok && id > after && len(found) < limit && room > 0 {
 			if k, ok := c.find(id, prefix); ok {
-				found = append(found, k)
+				found, room = append(found, k), room-len(k.Path)
 			}
 		}
 	}

@@ -8,8 +8,8 @@ package calls
 
 import (
 	"errors"
-	"path"
 
+	"github.com/cespare/xxhash/v2"
 	"github.com/hugelgupf/p9/p9"
 	"golang.org/x/sys/unix"
 
@@ -18,6 +18,7 @@ import (
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
 	"github.com/lbfs9p/lbfs/fsys/internal/lease"
 	"github.com/lbfs9p/lbfs/fsys/internal/once"
+	"github.com/lbfs9p/lbfs/fsys/internal/view"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -51,16 +52,16 @@ func (s *slot) keys() []lease.Key {
 	return []lease.Key{{Ino: s.id.Ino}, {Ino: s.id.Ino, Name: s.name}}
 }
 
-// doOnce runs act, which is about the file ino, unless it has taken effect
+// doOnce runs act, which is about the file id, unless it has taken effect
 // already. happened says whether things look as act would leave them.
-func (c *call) doOnce(keys []lease.Key, ino uint64, happened bool, act func(*once.Outcome) error) error {
+func (c *call) doOnce(keys []lease.Key, id record.ID, happened bool, act func(*once.Outcome) error) error {
 	if c.turn.Phase == once.Begun && happened {
 		c.turn.Note(once.Outcome{Phase: once.Done})
 	}
 	if c.turn.Phase == once.Done {
 		return nil
 	}
-	c.turn.Note(once.Outcome{Phase: once.Begun, Ino: ino})
+	c.turn.Note(once.Outcome{Phase: once.Begun, File: once.MarkOf(id)})
 	outcome := once.Outcome{Phase: once.Done}
 	err := c.s.holder.Quietly(keys, func() error { return act(&outcome) })
 	if err != nil {
@@ -110,7 +111,7 @@ func (c *call) make(r *record.Make) error {
 	if s.taken() && c.turn.Phase == once.Unseen {
 		return unix.EEXIST
 	}
-	err = c.doOnce(s.keys(), 0, s.taken(), func(*once.Outcome) error {
+	err = c.doOnce(s.keys(), record.ID{}, s.taken(), func(*once.Outcome) error {
 		fd, err := c.Tree.Make(s.fd, r.Name, host.Spec{Mode: r.Mode, Target: r.Target, RDev: r.RDev, Owner: r.Owner})
 		if err != nil {
 			return err
@@ -142,7 +143,7 @@ func (c *call) link(r *record.Link) error {
 			return err
 		}
 		defer h.release()
-		err = c.doOnce(append(s.keys(), lease.Key{Ino: h.id.Ino}), 0, s.was.ID == h.id, func(o *once.Outcome) error {
+		err = c.doOnce(append(s.keys(), lease.Key{Ino: h.id.Ino}), h.id, s.was.ID == h.id, func(o *once.Outcome) error {
 			before, _ := c.Tree.Stat(h.fd)
 			err := h.fd.Link(s.fd, r.Name)
 			c.carry(o, before, h.fd, s.entry(r.Name).Path, false)
@@ -167,7 +168,7 @@ func (c *call) remove(r *record.Remove) error {
 	if !s.taken() && c.turn.Phase == once.Unseen {
 		return unix.ENOENT
 	}
-	err = c.doOnce(s.keys(), s.was.ID.Ino, s.was.ID.Ino != c.turn.Ino, func(*once.Outcome) error {
+	err = c.doOnce(s.keys(), s.was.ID, once.MarkOf(s.was.ID) != c.turn.File, func(*once.Outcome) error {
 		return c.Remove(s.entry(r.Name), r.IsDir)
 	})
 	if err == nil {
@@ -198,9 +199,13 @@ func (c *call) rename(r *record.Rename) error {
 		flags |= unix.RENAME_EXCHANGE
 	}
 	keys := append(append(from.keys(), to.keys()...), lease.Key{Ino: from.was.ID.Ino})
-	err = c.doOnce(keys, from.was.ID.Ino, from.was.ID.Ino != c.turn.Ino, func(o *once.Outcome) error {
-		if r.Guard && flags == 0 && to.was.Mode.IsRegular() && to.was.Size > 0 && to.was.Stamp() != r.Seen && !from.was.Mode.IsDir() {
-			if err := c.keepLoser(o, to, path.Join(r.NewDir.Path, r.NewName)); err != nil {
+	err = c.doOnce(keys, from.was.ID, once.MarkOf(from.was.ID) != c.turn.File, func(o *once.Outcome) error {
+		if r.Guard && flags == 0 && !from.was.Mode.IsDir() {
+			// Of two clients that save at once, the second must see the file of the first.
+			guard := &c.server.guards[(to.id.Ino^xxhash.Sum64String(to.name))%uint64(len(c.server.guards))]
+			guard.Lock()
+			defer guard.Unlock()
+			if err := c.keepLoser(o, to, r.Seen, from.was.ID); err != nil {
 				return err
 			}
 		}
@@ -222,16 +227,26 @@ func (c *call) rename(r *record.Rename) error {
 	return err
 }
 
-// keepLoser keeps the file that a rename is about to replace, as a conflict.
-func (c *call) keepLoser(o *once.Outcome, s *slot, at string) error {
-	src := c.source(record.Source{Path: at, Stamp: s.was.Stamp()})
-	if src == host.None { // no client could have fetched it
+// keepLoser keeps the file that winner is about to replace as a conflict, unless it is in the state seen.
+func (c *call) keepLoser(o *once.Outcome, s *slot, seen record.Stamp, winner record.ID) error {
+	fd, a, err := c.Tree.Find(s.fd, s.name, record.ID{})
+	if err != nil { // there is none, or the rename will say what is wrong
 		return nil
 	}
-	defer src.Close()
-	id, err := c.keepConflict(at, func(fd host.FD) error { return fd.CopyFrom(src, s.was.Size) })
-	o.Conflict = uint64(id)
-	return err
+	h := hold(c.Core, fd, &a, false)
+	defer h.release()
+	if !h.readable || a.ID == winner { // no client could have fetched it, or nothing is lost
+		return nil
+	}
+	return h.view.Hold(func(view.Version) error {
+		a, err := c.Tree.Stat(h.fd)
+		if err != nil || a.Size == 0 || a.Stamp() == seen {
+			return err
+		}
+		id, err := c.keepConflict(s.entry(s.name).Path, func(fd host.FD) error { return fd.CopyFrom(h.fd, a.Size) })
+		o.Conflict = uint64(id)
+		return err
+	})
 }
 
 func (c *call) setAttr(r *record.SetAttr) error {
@@ -267,12 +282,13 @@ func (c *call) alter(ref *record.Ref, reply *record.Changed, newMTime bool, act 
 		return err
 	}
 	defer h.release()
-	err = c.doOnce(c.keysOf(h, ref.Path), 0, false, func(o *once.Outcome) error {
+	err = c.doOnce(c.keysOf(h, ref.Path), h.id, false, func(o *once.Outcome) error {
 		before, err := c.Tree.Stat(h.fd)
 		if err == nil {
 			err = act(h.fd, before.Mode)
 		}
-		c.carry(o, before, h.fd, c.Full(ref.Path), newMTime)
+		c.Touched(h.fd, c.s.holder)
+		c.carry(o, before, h.fd, c.pathOf(h, ref.Path), newMTime)
 		return err
 	})
 	if err == nil {

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/fsys/internal/attic"
+	"github.com/lbfs9p/lbfs/fsys/internal/core"
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
 	"github.com/lbfs9p/lbfs/fsys/internal/journal"
 	"github.com/lbfs9p/lbfs/fsys/internal/once"
@@ -28,6 +29,15 @@ var (
 )
 
 func (c *call) commitTmp(r *record.CommitTmp) error {
+	if r.Policy == record.Append && record.Total(r.Extents) != r.Size {
+		return &record.Error{Errno: linux.EINVAL, Text: "the extents of an append must be all of its size"}
+	}
+	if c.turn.Phase == once.Begun { // the server stopped while it gave a new file its name
+		fd, a, err := c.Tree.Find(c.Root, r.File.Path, record.ID{})
+		if fd.Close(); err == nil && once.MarkOf(a.ID) == c.turn.File {
+			c.turn.Note(once.Outcome{Phase: once.Done})
+		}
+	}
 	if c.turn.Phase != once.Done {
 		if r.Locked != 0 && (r.Locked != c.s.id || c.s.holder != nil && c.s.holder.Ended()) {
 			return errUnlocked
@@ -65,8 +75,10 @@ func (c *call) withUpload(r *record.CommitTmp, f func(journal.Content) error) er
 	return c.Temps.Seal(c.tmpName(r.Tmp), func(tmp host.FD) error {
 		if size, _, err := tmp.Usage(); err != nil {
 			return err
-		} else if r.Extents[len(r.Extents)-1].End() > size || record.Total(r.Extents) > c.TempSize {
+		} else if r.Extents[len(r.Extents)-1].End() > size {
 			return errMismatch
+		} else if record.Total(r.Extents) > c.TempSize {
+			return &record.Error{Errno: linux.EDQUOT, Text: "the commit is larger than the server's space for uploads; raise its --temp-size"}
 		}
 		pieces := record.Cut(r.Extents, record.PieceSize)
 		sums := make([]record.Sum, len(pieces))
@@ -101,7 +113,7 @@ func (c *call) commit(r *record.CommitTmp, content journal.Content) error {
 	switch {
 	case absent && r.Base != 0 && (r.Policy == record.Win || r.Policy == record.Yield):
 		// Someone has removed the file. It stays removed, and the new version is not lost.
-		return c.yield(r, content, host.None)
+		return c.yield(c.Full(r.File.Path), content, host.None)
 	case absent && r.Create != 0:
 		if err = c.create(r, content); !errors.Is(err, unix.EEXIST) {
 			return err
@@ -120,7 +132,8 @@ func (c *call) commit(r *record.CommitTmp, content journal.Content) error {
 		return err
 	}
 	return c.s.holder.Quietly(c.keysOf(h, r.File.Path), func() error {
-		return h.view.Commit(func() (*view.Undo, error) { return c.apply(r, content, h.fd) })
+		defer c.Touched(h.fd, c.s.holder)
+		return h.view.Commit(func() (*view.Undo, error) { return c.apply(r, content, h.fd, c.pathOf(h, r.File.Path)) })
 	})
 }
 
@@ -151,7 +164,18 @@ func (c *call) create(r *record.CommitTmp, content journal.Content) error {
 	if err := fd.Sync(); err != nil {
 		return err
 	}
-	if err := fd.Link(d.fd, name); err != nil {
+	made, err := c.Tree.Stat(fd)
+	if err != nil {
+		return err
+	}
+	if c.turn.Note(once.Outcome{Phase: once.Begun, File: once.MarkOf(made.ID)}); r.Policy == record.Append {
+		err = c.turn.Sync()
+	}
+	if err == nil {
+		err = fd.Link(d.fd, name)
+	}
+	if err != nil {
+		c.turn.Note(once.Outcome{})
 		return err
 	}
 	// The second sync is for the link count, which some file systems keep apart from the folder.
@@ -172,8 +196,8 @@ func (c *call) finish(fd host.FD, mode p9.FileMode, r *record.CommitTmp) {
 }
 
 // yield keeps the new version as a conflict. old is the file that it partly consists of, or None.
-func (c *call) yield(r *record.CommitTmp, content journal.Content, old host.FD) error {
-	id, err := c.keepConflict(r.File.Path, func(fd host.FD) error { return content.WriteTo(fd, old) })
+func (c *call) yield(path string, content journal.Content, old host.FD) error {
+	id, err := c.keepConflict(path, func(fd host.FD) error { return content.WriteTo(fd, old) })
 	if err == nil {
 		c.turn.Note(once.Outcome{Phase: once.Done, Conflict: uint64(id)})
 	}
@@ -181,13 +205,13 @@ func (c *call) yield(r *record.CommitTmp, content journal.Content, old host.FD) 
 }
 
 // apply commits to a regular file, while no other client reads or writes it.
-func (c *call) apply(r *record.CommitTmp, content journal.Content, held host.FD) (undo *view.Undo, err error) {
-	path := c.Full(r.File.Path)
+func (c *call) apply(r *record.CommitTmp, content journal.Content, held host.FD, path string) (undo *view.Undo, err error) {
 	old, err := c.attr(held)
 	if err != nil {
 		return nil, err
 	}
-	changed := r.Base != 0 && r.Base != old.Stamp()
+	undone := c.turn.Phase == once.Undone && c.turn.Before == r.Base && c.turn.After == old.Stamp()
+	changed := r.Base != 0 && r.Base != old.Stamp() && !undone
 	switch {
 	case old.NLink == 0:
 		return nil, unix.ESTALE
@@ -198,16 +222,22 @@ func (c *call) apply(r *record.CommitTmp, content journal.Content, held host.FD)
 	// A file that can be written but not read needs the same help.
 	if errors.Is(err, unix.EACCES) && old.UID == p9.UID(os.Geteuid()) && (r.Override || old.Mode&0o200 != 0) {
 		file, err = c.Journal.OpenOwned(held, path, &old)
+		if now, err := c.Tree.Stat(held); err == nil && !changed && core.SameContents(&old, &now) {
+			c.turn.Note(once.Outcome{Phase: once.Undone, Before: r.Base, After: now.Stamp()})
+		}
 	}
 	if err != nil {
 		if changed && r.Policy == record.Yield {
-			return nil, c.yield(r, content, host.None)
+			return nil, c.yield(path, content, host.None)
 		}
 		return nil, err
 	}
 	defer file.Close()
 
 	change := &journal.Change{File: file, Path: path, Old: old, Once: c.turn.Key, Content: place(r, content, old.Size), Append: r.Policy == record.Append}
+	if !changed {
+		change.Base = r.Base
+	}
 	var keep func(name string, whole bool)
 	defer func() { err = errors.Join(err, change.Close(keep)) }()
 	if err := c.Journal.Prepare(change); err != nil {
@@ -217,9 +247,9 @@ func (c *call) apply(r *record.CommitTmp, content journal.Content, held host.FD)
 	switch {
 	case !changed || !change.Differs():
 	case r.Policy == record.Yield:
-		return nil, c.yield(r, change.Content, file)
+		return nil, c.yield(path, change.Content, file)
 	case r.Policy == record.Win && old.Size > 0:
-		id, err := c.keepConflict(r.File.Path, func(fd host.FD) error { return fd.CopyFrom(file, old.Size) })
+		id, err := c.keepConflict(path, func(fd host.FD) error { return fd.CopyFrom(file, old.Size) })
 		if outcome.Conflict = uint64(id); err != nil {
 			return nil, err
 		}
@@ -237,7 +267,9 @@ func (c *call) apply(r *record.CommitTmp, content journal.Content, held host.FD)
 		if now, err = c.Tree.Stat(file); err != nil {
 			return err
 		}
-		outcome.After = now.Stamp()
+		if now.Size == change.Size { // or else a program on the server has appended too
+			outcome.After = now.Stamp()
+		}
 		if c.turn.Note(outcome); r.Policy == record.Append { // the one change that does harm if it is made twice
 			if err = c.turn.Sync(); err != nil {
 				c.turn.Note(once.Outcome{})
@@ -245,6 +277,9 @@ func (c *call) apply(r *record.CommitTmp, content journal.Content, held host.FD)
 		}
 		return err
 	})
+	if change.Restored != 0 {
+		c.turn.Note(once.Outcome{Phase: once.Undone, Before: change.Base, After: change.Restored})
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -4,6 +4,9 @@ package calls
 
 import (
 	"crypto/sha256"
+	"errors"
+
+	"github.com/hugelgupf/p9/linux"
 
 	"github.com/lbfs9p/lbfs/fsys/internal/attic"
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
@@ -11,8 +14,9 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
+// keepConflict takes a path from the export's root.
 func (c *call) keepConflict(path string, fill func(host.FD) error) (attic.ConflictID, error) {
-	id, err := c.Conflicts.Keep(c.Full(path), fill)
+	id, err := c.Conflicts.Keep(path, fill)
 	if err == nil {
 		c.server.Conflicts.Add(1)
 	}
@@ -36,7 +40,13 @@ func (c *call) readConflict(r *record.ReadConflict) error {
 }
 
 func (c *call) dropConflict(r *record.DropConflict) error {
-	return c.doOnce(nil, 0, false, func(*once.Outcome) error { return c.Conflicts.Drop(r.ID, c.Prefix) })
+	repeated := c.turn.Phase == once.Begun
+	return c.doOnce(nil, record.ID{}, false, func(*once.Outcome) error {
+		if err := c.Conflicts.Drop(r.ID, c.Prefix); !repeated || !errors.Is(err, linux.ENOENT) {
+			return err
+		}
+		return nil
+	})
 }
 
 func (c *call) emptyTrash() error {

@@ -44,6 +44,7 @@ type Server struct {
 	run     uint32
 	workers *semaphore.Weighted
 	buffers *semaphore.Weighted
+	guards  [64]sync.Mutex // by the name that a guarded rename replaces
 
 	mu       sync.Mutex
 	sessions map[record.ClientID]*session // guarded by mu

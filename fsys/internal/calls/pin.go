@@ -184,6 +184,15 @@ func (c *call) whereIs(id record.ID) (string, bool) {
 	return host.Within(c.Prefix, full)
 }
 
+// pathOf returns where a held file is, from the export's root. The client's
+// path for a pin may be out of date, and must not decide who gets at old versions.
+func (c *call) pathOf(h *held, claimed string) string {
+	if path, ok := c.Where(h.fd, h.id); ok {
+		return path
+	}
+	return c.Full(claimed)
+}
+
 // attr returns the present attributes of fd's file.
 func (c *call) attr(fd host.FD) (record.Attr, error) {
 	a, err := c.Tree.Stat(fd)

@@ -10,6 +10,7 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"unicode"
 
 	"golang.org/x/sys/unix"
 
@@ -34,8 +35,16 @@ type Script struct {
 // NewScript returns a script for a connection that is bound to a file.
 func NewScript(c *Conn) *Script { return &Script{conn: c} }
 
-// AtRest reports whether the script is between commands.
-func (s *Script) AtRest() bool { return len(s.line) == 0 && s.data.Len == 0 }
+// Takes reports whether p is more of the script, rather than a call.
+func (s *Script) Takes(p []byte) bool {
+	if len(s.line) > 0 || s.data.Len > 0 || !record.IsCall(p) {
+		return true
+	} else if !unicode.IsSpace(rune(p[0])) {
+		return false
+	}
+	_, err := record.DecodeCall(p) // some kinds of record are white space too
+	return err != nil
+}
 
 // Write takes more of the script, and returns the answers to it. After an
 // error, the last answer gives the reason.
@@ -116,6 +125,9 @@ func (s *Script) commit(ctx context.Context, size int64, want []byte) error {
 		pieces := record.Cut(r.Extents, record.PieceSize)
 		sums := make([]record.Sum, len(pieces))
 		for i, p := range pieces {
+			if err := ctx.Err(); err != nil {
+				return err
+			}
 			piece := sha256.New()
 			if _, err := io.Copy(io.MultiWriter(whole, piece), io.NewSectionReader(tmp, p.Off, p.Len)); err != nil {
 				return err

@@ -85,7 +85,7 @@ func (sv *Server) greet(c *Conn, r *record.Hello) (*session, error) {
 	switch {
 	case blank.named:
 		return nil, &record.Error{Errno: linux.EISCONN, Text: "this attach has said Hello already"}
-	case old == nil && sv.core.Leases.Holders() >= maxHolders:
+	case r.Leases && old == nil && sv.core.Leases.Holders() >= maxHolders:
 		return nil, &record.Error{Errno: linux.EUSERS, Text: fmt.Sprintf("the server has its limit of %d caching clients", maxHolders)}
 	}
 	blank.close()
@@ -206,6 +206,9 @@ func (c *Conn) Close() {
 	}
 	if s.holder == nil {
 		sv.remove(s)
+	}
+	if !s.named { // nobody can ask as this client again
+		sv.core.Once.Forget(s.client)
 	}
 }
 

@@ -34,7 +34,7 @@ func (c *call) mkTmp(r *record.MkTmp) error {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(c.keyed) >= maxKeyed {
+	if _, known := c.keyed[r.Tmp]; !known && len(c.keyed) >= maxKeyed {
 		return &record.Error{Errno: linux.EMFILE, Text: fmt.Sprintf("more than %d uploads at once", maxKeyed)}
 	}
 	c.keyed[r.Tmp] = temp.NameOf(c.User, c.Prefix, r.Key)
@@ -86,6 +86,8 @@ func (c *call) tmpWrite(r *record.TmpWrite) error {
 	for _, op := range r.Ops {
 		if op.Kind == record.OpLiteral || op.Kind == record.OpCopy {
 			grow += op.Len
+		} else if op.Kind == record.OpZero {
+			grow++ // its last block may take space
 		}
 	}
 	c.server.Received.Add(int64(len(r.Data)))

@@ -9,6 +9,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -52,6 +54,7 @@ type Core struct {
 
 	Opened  atomic.Int64 // descriptors that clients hold open
 	maxOpen int64
+	state   host.FD
 	closers []func() // run last to first
 }
 
@@ -76,6 +79,10 @@ func Open(cfg Config) (_ *Core, err error) {
 		return nil, err
 	}
 	c.closers = append(c.closers, c.Tree.Root.Close)
+	if c.state, err = host.OpenPath(cfg.State, unix.O_PATH|unix.O_DIRECTORY); err != nil {
+		return nil, err
+	}
+	c.closers = append(c.closers, c.state.Close)
 	if err := c.recover(folder); err != nil {
 		return nil, err
 	}
@@ -91,8 +98,8 @@ func (c *Core) recover(folder *state.Folder) (err error) {
 		return err
 	}
 	c.Conflicts = &attic.Conflicts{Dir: folder.Path("conflicts"), Log: c.Log}
-	c.Journal = &journal.Journal{Dir: folder.Path("journal"), Tree: c.Tree, Log: c.Log}
-	return c.Journal.Recover(c.Once.IsDone, func(path string, saved journal.Content) error {
+	c.Journal = &journal.Journal{Dir: folder.Path("journal"), Tree: c.Tree, Once: c.Once, Log: c.Log}
+	return c.Journal.Recover(func(path string, saved journal.Content) error {
 		_, err := c.Conflicts.Keep(path, func(fd host.FD) error { return saved.WriteTo(fd, host.None) })
 		return err
 	})
@@ -157,6 +164,31 @@ func (c *Core) Locate(id record.ID) (string, bool) {
 		return path, true
 	}
 	return c.Indexer.Locate(id)
+}
+
+// Where returns the path of fd's file from the export's root, if the name that
+// it was reached by is still its own.
+func (c *Core) Where(fd host.FD, id record.ID) (string, bool) {
+	path, err := host.PathOf(c.Tree.Root, fd)
+	if err == nil {
+		fd, _, err = c.Tree.Find(c.Tree.Root, path, id)
+		fd.Close()
+	}
+	return path, err == nil
+}
+
+// Touched must follow a change through a descriptor that a client has held. If
+// the name that it was opened by is gone, inotify tells no folder of the change,
+// not even one in which the file has another name.
+func (c *Core) Touched(fd host.FD, self *lease.Holder) {
+	if c.Leases.Holders() == 0 {
+		return
+	}
+	if at, _ := os.Readlink(fd.Proc()); strings.HasSuffix(at, " (deleted)") {
+		if a, err := c.Tree.Stat(fd); err == nil && a.NLink > 0 {
+			c.Leases.Written(a.ID, self)
+		}
+	}
 }
 
 // MakeRoom runs f, and runs it again if the disk was full and the trash was not empty.

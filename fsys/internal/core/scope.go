@@ -7,6 +7,7 @@ import (
 	"path"
 	"strings"
 
+	"github.com/hugelgupf/p9/linux"
 	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
@@ -69,7 +70,10 @@ func (c *Core) displace(e Entry, remove func() error) error {
 		return remove()
 	}
 	defer fd.Close()
-	return c.Trash.Keep(fd, &a, e.Path, c.Views.IsOpen(a.ID), remove)
+	if err = c.Trash.Keep(fd, &a, e.Path, c.Views.IsOpen(a.ID), remove); err != nil && a.Mode.IsRegular() {
+		c.Leases.Linked(a.ID, nil) // a link to the trash may have come and gone, which changes the stamp
+	}
+	return err
 }
 
 // Remove removes an entry.
@@ -77,7 +81,10 @@ func (c *Core) Remove(e Entry, isDir bool) error {
 	if _, err := c.Tree.StatAt(e.Dir, e.Name); err != nil {
 		return err
 	}
-	return c.displace(e, func() error { return e.Dir.Remove(e.Name, isDir) })
+	if isDir {
+		return e.Dir.Remove(e.Name, true)
+	}
+	return c.displace(e, func() error { return e.Dir.Remove(e.Name, false) })
 }
 
 // Rename moves an entry. The flags are renameat2's.
@@ -90,7 +97,11 @@ func (c *Core) Rename(from, to Entry, flags uint) error {
 		return unix.EACCES
 	}
 	rename := func() error { return from.Dir.Rename(from.Name, to.Dir, to.Name, flags) }
-	if target, err1 := c.Tree.StatAt(to.Dir, to.Name); flags != 0 || err1 != nil || target.ID == before.ID {
+	target, absent := c.Tree.StatAt(to.Dir, to.Name)
+	if c.holdsState(&before) || flags&unix.RENAME_EXCHANGE != 0 && c.holdsState(&target) {
+		return &record.Error{Errno: linux.EBUSY, Text: "the server's state folder is in there"}
+	}
+	if flags != 0 || absent != nil || target.ID == before.ID || before.Mode.IsDir() {
 		err = rename()
 	} else {
 		err = c.displace(to, rename)
@@ -105,6 +116,12 @@ func (c *Core) Rename(from, to Entry, flags uint) error {
 		c.Indexer.Changed(to.Path)
 	}
 	return nil
+}
+
+// holdsState reports whether the state folder is below a folder. That one must
+// stay where it is, or a client could choose what the state's paths lead to.
+func (c *Core) holdsState(a *record.Attr) bool {
+	return a.Mode.IsDir() && c.Tree.Beneath(c.state, a.ID)
 }
 
 // SameContents reports whether a regular file looks unwritten between two stats.

@@ -35,6 +35,7 @@ import (
 type Journal struct {
 	Dir  string
 	Tree *host.Tree
+	Once *once.Log
 	Log  *slog.Logger
 }
 
@@ -44,7 +45,8 @@ type header struct {
 	Path     []byte // from the export's root
 	ID       record.ID
 	Once     once.Key
-	Mode     p9.FileMode // this and the next four are the old version's
+	Base     record.Stamp // the client's name for the old version, if it knew that one
+	Mode     p9.FileMode  // this and the next four are the old version's
 	UID      p9.UID
 	GID      p9.GID
 	MTime    record.Time
@@ -52,6 +54,8 @@ type header struct {
 	NewSize  int64
 	Dirty    []record.Range // what will be written
 	Sums     []byte         // the xxhash64 of each new block of Dirty
+	Same     []record.Range // what the commit covers, and found as it wants it
+	SameSum  uint64         // the xxhash64 of those bytes, joined
 	Saved    []record.Range // what the entry holds
 	ModeOnly bool           // only Mode is to be put back
 }
@@ -62,8 +66,11 @@ type Change struct {
 	Path string  // from the export's root
 	Old  record.Attr
 	Once once.Key
+	Base record.Stamp // unless zero, what the client calls Old
 	Content
 	Append bool // the bytes go to the file's end, wherever that is by then
+
+	Restored record.Stamp // set if Apply failed and put the old version back: its stamp now
 
 	journal *Journal
 	header  header
@@ -93,13 +100,14 @@ func writeHeader(fd host.FD, h *header) error {
 func (j *Journal) Prepare(c *Change) (err error) {
 	c.journal, c.Keep = j, min(c.Keep, c.Old.Size)
 	c.header = header{
-		Path: []byte(c.Path), ID: c.Old.ID, Once: c.Once,
+		Path: []byte(c.Path), ID: c.Old.ID, Once: c.Once, Base: c.Base,
 		Mode: c.Old.Mode, UID: c.Old.UID, GID: c.Old.GID, MTime: c.Old.MTime, OldSize: c.Old.Size, NewSize: c.Size,
 	}
 	h := &c.header
 	c.entry, c.name, c.unsaved = j.newEntry()
 	fresh := buffers.Get().(*[record.PieceSize]byte)
 	defer buffers.Put(fresh)
+	same := xxhash.New()
 	err = pieces(c.with(c.File.Extents(c.Keep, min(c.Size, h.OldSize))), func(r record.Range, old []byte) error {
 		if err := host.Fill(c.File, old, r.Off); err != nil {
 			return err
@@ -112,6 +120,9 @@ func (j *Journal) Prepare(c *Change) (err error) {
 			if block := b.In(fresh[:], r.Off); c.Append || !bytes.Equal(block, b.In(old, r.Off)) {
 				h.Dirty, h.Sums = record.Extend(h.Dirty, b), binary.LittleEndian.AppendUint64(h.Sums, xxhash.Sum64(block))
 				replaced = record.Extend(replaced, record.Range{Off: b.Off, Len: min(b.Len, h.OldSize-b.Off)})
+			} else {
+				h.Same = record.Extend(h.Same, b)
+				_, _ = same.Write(block) // it cannot fail
 			}
 		}
 		for _, b := range replaced {
@@ -119,7 +130,7 @@ func (j *Journal) Prepare(c *Change) (err error) {
 		}
 		return nil
 	})
-	if err != nil {
+	if h.SameSum = same.Sum64(); err != nil {
 		return err
 	}
 	return pieces(c.File.Extents(c.Size, h.OldSize), func(r record.Range, old []byte) error {
@@ -211,7 +222,9 @@ func (c *Change) write() error {
 }
 
 func (c *Change) rollBack() {
-	if err := c.journal.restore(c.File, c.entry, &c.header); err != nil {
+	if now, err := c.journal.restore(c.File, c.entry, &c.header); err == nil {
+		c.Restored = now
+	} else {
 		c.journal.Log.Error("cannot undo a failed commit; the next start will", "path", c.Path, "err", err)
 		c.name = ""
 	}

@@ -11,27 +11,27 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/cespare/xxhash/v2"
 	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
-	"github.com/lbfs9p/lbfs/fsys/internal/once"
 	"github.com/lbfs9p/lbfs/fsys/internal/state"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
 // Recover undoes each commit that was under way when the server stopped,
-// unless done says that it was completed. If someone has changed the file
+// unless it is logged as done. If someone has changed the file
 // since, it is left alone and rescue is given its path and the saved bytes.
-func (j *Journal) Recover(done func(once.Key) bool, rescue func(path string, saved Content) error) error {
+func (j *Journal) Recover(rescue func(path string, saved Content) error) error {
 	names, err := os.ReadDir(j.Dir)
 	if err != nil || len(names) == 0 {
 		return err
 	}
 	for _, e := range names {
 		name := filepath.Join(j.Dir, e.Name())
-		if err := j.replay(name, done, rescue); err != nil {
+		if err := j.replay(name, rescue); err != nil {
 			return fmt.Errorf("undoing the interrupted commit %s: %w", name, err)
 		}
 		if err := os.Remove(name); err != nil {
@@ -41,14 +41,14 @@ func (j *Journal) Recover(done func(once.Key) bool, rescue func(path string, sav
 	return state.Sync(j.Dir)
 }
 
-func (j *Journal) replay(name string, done func(once.Key) bool, rescue func(string, Content) error) error {
+func (j *Journal) replay(name string, rescue func(string, Content) error) error {
 	entry, err := host.OpenPath(name, unix.O_RDONLY)
 	if err != nil {
 		return err
 	}
 	defer entry.Close()
 	h, err := readHeader(entry)
-	if h == nil || done(h.Once) { // without a header, the file was not touched
+	if h == nil || j.Once.IsDone(h.Once) { // without a header, the file was not touched
 		return err
 	}
 	path := string(h.Path)
@@ -83,7 +83,11 @@ func (j *Journal) replay(name string, done func(once.Key) bool, rescue func(stri
 		return rescue(path, Content{Size: h.OldSize, Extents: h.Saved, Data: entry})
 	}
 	j.Log.Info("undoing an interrupted commit", "path", path)
-	return j.restore(file, entry, h)
+	now, err := j.restore(file, entry, h)
+	if err == nil {
+		j.Once.Undo(h.Once, h.Base, now)
+	}
+	return err
 }
 
 func readHeader(entry host.FD) (*header, error) {
@@ -127,11 +131,13 @@ func (j *Journal) search(id record.ID) (fd host.FD, a record.Attr, err error) {
 }
 
 // isOurs reports whether the file is in a state that the commit could have
-// left: each dirty block is old, new, or not yet on the disk.
+// left: each block that it writes or cuts off is old, new, or not yet on the
+// disk, and the rest of what it covers is as it was.
 func isOurs(file, entry host.FD, h *header, size int64) (bool, error) {
 	ours := size >= min(h.OldSize, h.NewSize) && size <= max(h.OldSize, h.NewSize)
 	sums, old := h.Sums, make([]byte, record.PieceSize)
-	err := pieces(h.Dirty, func(r record.Range, now []byte) error {
+	cut := record.Overlap(record.Range{Off: h.NewSize, Len: max(0, h.OldSize-h.NewSize)}, h.Saved)
+	err := pieces(slices.Concat(h.Dirty, cut), func(r record.Range, now []byte) error {
 		kept := r.Clip(record.Range{Len: h.OldSize}).Len
 		clear(old[kept:r.Len])
 		if err := errors.Join(host.Fill(file, now, r.Off), host.Fill(entry, old[:kept], r.Off)); err != nil {
@@ -145,13 +151,23 @@ func isOurs(file, entry host.FD, h *header, size int64) (bool, error) {
 		}
 		return nil
 	})
-	return ours, err
+	if err != nil {
+		return false, err
+	}
+	same := xxhash.New()
+	err = pieces(h.Same, func(r record.Range, now []byte) error {
+		err := host.Fill(file, now, r.Off)
+		_, _ = same.Write(now) // it cannot fail
+		return err
+	})
+	return ours && same.Sum64() == h.SameSum, err
 }
 
-// restore puts the old version back. It can be cut short and run again.
-func (j *Journal) restore(file, entry host.FD, h *header) error {
+// restore puts the old version back, and returns the stamp that it now has.
+// It can be cut short and run again.
+func (j *Journal) restore(file, entry host.FD, h *header) (record.Stamp, error) {
 	if err := file.Truncate(h.OldSize); err != nil {
-		return err
+		return 0, err
 	}
 	err := pieces(h.Saved, func(r record.Range, buf []byte) error {
 		if err := host.Fill(entry, buf, r.Off); err != nil {
@@ -160,10 +176,11 @@ func (j *Journal) restore(file, entry host.FD, h *header) error {
 		return writeSparse(file, buf, r.Off, h.OldSize)
 	})
 	if err != nil {
-		return err
+		return 0, err
 	}
 	// These fail only for a file of another owner, whose attributes the commit could not set either.
 	_ = j.Tree.Set(file, h.Mode, record.Set{HasUID: true, HasGID: true, UID: h.UID, GID: h.GID})
 	_ = j.Tree.Set(file, h.Mode, record.Set{HasMode: true, HasMTime: true, Mode: h.Mode, MTime: h.MTime})
-	return file.Sync()
+	now, err := j.Tree.Stat(file)
+	return now.Stamp(), errors.Join(err, file.Sync())
 }

@@ -46,7 +46,7 @@ type Holder struct {
 	ended  bool
 
 	holds map[*watch]*hold
-	quiet map[Key]int // what it is changing itself
+	quiet map[Key]*hush // what it is changing itself
 
 	queue []queued // the events after the first acked
 	acked uint64
@@ -73,12 +73,6 @@ const (
 	toldChanged
 	toldWritten
 )
-
-// A Key is an entry of a folder, or with an empty Name a file's own attributes.
-type Key struct {
-	Ino  uint64
-	Name string
-}
 
 // Join adds a holder, in place of any earlier one with that ID. onEnd is called
 // once it has lapsed or left.
@@ -107,7 +101,7 @@ func (m *Manager) join(id record.ClientID, onEnd func()) *Holder {
 	}
 	h := &Holder{
 		m: m, id: id, expiry: time.Now().Add(Term), onEnd: onEnd,
-		holds: map[*watch]*hold{}, quiet: map[Key]int{}, wake: make(chan struct{}),
+		holds: map[*watch]*hold{}, quiet: map[Key]*hush{}, wake: make(chan struct{}),
 	}
 	h.timer = time.AfterFunc(Term, h.lapse)
 	m.holders[id] = h
@@ -202,9 +196,16 @@ func (h *Holder) send(e record.Event) {
 
 // tell calls back the entry name of w, or with an empty name its attributes.
 func (h *Holder) tell(w *watch, name string, news told) {
+	if q := h.quiet[Key{w.id.Ino, name}]; q != nil {
+		q.missed = max(q.missed, news)
+	} else {
+		h.callBack(w, name, news)
+	}
+}
+
+func (h *Holder) callBack(w *watch, name string, news told) {
 	k := h.holds[w]
 	switch {
-	case h.quiet[Key{w.id.Ino, name}] > 0:
 	case name == "":
 		if k.attr < news {
 			k.attr = news
@@ -309,37 +310,4 @@ func (m *Manager) Sync(ctx context.Context, self *Holder) error {
 		}
 	}
 	return nil
-}
-
-// Quietly runs change, and sends h no events about keys for it. The caller
-// must then look at those keys afresh and tell h. h may be nil.
-func (h *Holder) Quietly(keys []Key, change func() error) error {
-	if h == nil {
-		return change()
-	}
-	count := func(n int) {
-		h.m.mu.Lock()
-		defer h.m.mu.Unlock()
-		h.m.drain()
-		for _, k := range keys {
-			if h.quiet[k] += n; h.quiet[k] == 0 {
-				delete(h.quiet, k)
-			}
-		}
-	}
-	count(+1)
-	defer count(-1)
-	return change()
-}
-
-// Linked calls back the attributes of a file that has gained a name, from all
-// holders but self. inotify does not say which folders hold its other names.
-func (m *Manager) Linked(id record.ID, self *Holder) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for _, h := range m.holders {
-		if h != self && len(h.holds) > 0 && h.holds[m.byIno[id.Ino]] == nil {
-			h.send(record.Event{Kind: record.EventAttr, Ino: id.Ino})
-		}
-	}
 }

@@ -271,7 +271,7 @@ func (m *Manager) dispatch(wd int32, mask uint32, name string) {
 		m.unwatch(w)
 		for h := range w.holders {
 			m.unhold(w, h)
-			if h.quiet[Key{Ino: w.id.Ino}] == 0 {
+			if h.quiet[Key{Ino: w.id.Ino}] == nil {
 				h.send(record.Event{Kind: record.EventFolder, Ino: w.id.Ino})
 			}
 		}

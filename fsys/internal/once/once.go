@@ -6,6 +6,7 @@ package once
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -15,6 +16,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 
@@ -29,6 +31,7 @@ import (
 const (
 	keep         = 90 * 24 * time.Hour // how long a silent client is remembered
 	maxPerClient = 1 << 16
+	maxChanges   = 1 << 18 // of all clients; past it, those silent for longest are forgotten
 	slack        = 1 << 14 // dead lines that the file may hold
 )
 
@@ -46,13 +49,26 @@ const (
 	Unseen Phase = iota // it has had no effect
 	Begun               // the server stopped in the middle: look at the file system
 	Done
-	gone // the client has left
+	Undone // it was rolled back, which left the contents of Before in the state After
+	gone   // the client has left
 )
+
+// A Mark stands for a file's ID. An inode number alone would not do: the next
+// file that is made often gets the number of the last that was removed.
+type Mark uint64
+
+// MarkOf returns the mark of a file, or zero for none.
+func MarkOf(id record.ID) Mark {
+	if id == (record.ID{}) {
+		return 0
+	}
+	return Mark((&record.Attr{ID: id}).Stamp())
+}
 
 // An Outcome is what a repeated request needs to know.
 type Outcome struct {
 	Phase         Phase
-	Ino           uint64 // the file that was to be moved or removed
+	File          Mark // the file that was to be made, moved or removed
 	Before, After record.Stamp
 	Conflict      uint64
 }
@@ -105,8 +121,14 @@ func Open(dir string, log *slog.Logger) (*Log, error) {
 		}
 	}
 	l.compact = slack
-	l.fd, err = host.OpenPath(l.path, unix.O_WRONLY|unix.O_CREAT)
-	return l, err
+	if l.fd, err = host.OpenPath(l.path, unix.O_WRONLY|unix.O_CREAT); err != nil {
+		return nil, err
+	}
+	if err := state.Sync(dir); err != nil {
+		l.Close()
+		return nil, err
+	}
+	return l, nil
 }
 
 // Close closes the file.
@@ -145,8 +167,10 @@ func (l *Log) write(ln line) {
 
 func (l *Log) rewrite() {
 	var b []byte
-	for id, c := range l.clients {
-		if time.Since(time.Unix(c.seen, 0)) > keep {
+	latestFirst := func(a, b record.ClientID) int { return cmp.Compare(l.clients[b].seen, l.clients[a].seen) }
+	for _, id := range slices.SortedFunc(maps.Keys(l.clients), latestFirst) {
+		c := l.clients[id]
+		if time.Since(time.Unix(c.seen, 0)) > keep || len(b) >= maxChanges*lineSize || len(c.changes) == 0 {
 			delete(l.clients, id)
 			continue
 		}
@@ -171,6 +195,12 @@ func (l *Log) IsDone(k Key) bool {
 	defer l.mu.Unlock()
 	c := l.clients[k.Client]
 	return c != nil && c.changes[k.Seq].Phase == Done
+}
+
+// Undo notes that a commit to a file in the state before was rolled back. The
+// client's next try must not take the file's new stamp for another's change.
+func (l *Log) Undo(k Key, before, after record.Stamp) {
+	(&Turn{Key: k, log: l}).Note(Outcome{Phase: Undone, Before: before, After: after})
 }
 
 // Forget drops a client that will not come back.

@@ -158,7 +158,7 @@ func (s *Store) admit(name Name, grow int64) (*entry, error) {
 	}
 	if full() {
 		return nil, &record.Error{Errno: linux.EDQUOT, Text: fmt.Sprintf(
-			"the server's space for uploads is full (%d bytes in %d files); raise its --temp-size", s.space, len(s.files))}
+			"the server's space for uploads is full (its limits are %d bytes and %d files); raise its --temp-size", s.limit, maxFiles)}
 	}
 	e := s.files[name]
 	if e == nil {

@@ -74,7 +74,7 @@ func checkName(name string) error {
 	switch {
 	case name == "" || name == "." || name == ".." || strings.ContainsAny(name, "/\x00"):
 		return linux.EINVAL
-	case len(name) > 1024:
+	case len(name) > 255:
 		return linux.ENAMETOOLONG
 	}
 	return nil

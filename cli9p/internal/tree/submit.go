@@ -4,6 +4,7 @@ package tree
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/hugelgupf/p9/linux"
@@ -78,6 +79,10 @@ func (t *Tree) run(c *change, earlier []*change) {
 	}
 	for _, k := range c.keys {
 		t.overtake(k)
+		// A name that the server's file system cannot hold would fail each lookup that it went along with.
+		if n := t.node(k.ino); n != nil && n.dir != nil && errors.Is(c.err, linux.ENAMETOOLONG) {
+			n.dir.leased = 0
+		}
 	}
 	t.returnTicket()
 	t.changes = slices.DeleteFunc(t.changes, func(e *change) bool { return e == c })

@@ -9,7 +9,6 @@ import (
 	"errors"
 	"log/slog"
 	"strconv"
-	"sync/atomic"
 
 	"github.com/hugelgupf/p9/linux"
 
@@ -36,7 +35,7 @@ type Cache struct {
 	opts Options
 	tree *tree.Tree
 
-	attaches atomic.Uint64
+	writers writers
 }
 
 // Open opens the cache folder, connects, and starts to send what an earlier

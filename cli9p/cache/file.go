@@ -4,7 +4,11 @@ package cache
 
 import (
 	"context"
-	"io"
+	"errors"
+	"math"
+	"math/rand/v2"
+	"path"
+	"strings"
 	"sync"
 
 	"github.com/hugelgupf/p9/linux"
@@ -12,14 +16,7 @@ import (
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/tree"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
-)
-
-// The open flags of 9P2000.L that tree.ModeOf does not cover.
-const (
-	lCreate    = 0o100
-	lExcl      = 0o200
-	lTrunc     = 0o1000
-	lDirectory = 0o200000
+	"github.com/lbfs9p/lbfs/srv"
 )
 
 // A file is a node of the cache as one request sees it.
@@ -29,27 +26,60 @@ type file struct {
 }
 
 type fid struct {
-	client *client
+	*attach
 
 	mu      sync.Mutex // guards the rest
 	node    *tree.Node
-	handle  *tree.Handle // of a regular file that is open
+	open    *opened // of a regular file
 	isOpen  bool
 	listing []tree.Child // of a folder, as of the last read from its start
 }
 
-// A client is what the fids of one attach share.
-type client struct {
-	id uint64 // keeps its lock owners apart from others'
+// An attach is what the fids that stem from one Tattach share.
+type attach struct {
+	cache    *Cache
+	conn     uint64 // keeps its lock owners and its writers apart from other clients'
+	root     *tree.Node
+	readOnly bool
 }
 
 // Attach returns the root of the export.
 func (c *Cache) Attach() (p9.File, error) {
-	return (&client{c.attaches.Add(1)}).file(c.tree.Root), nil
+	return c.AttachTo(context.Background(), srv.Peer{Conn: rand.Uint64()})
 }
 
-func (c *client) file(n *tree.Node) *file {
-	return &file{&fid{client: c, node: n}, context.Background()}
+// AttachTo implements srv.PeerAttacher.
+func (c *Cache) AttachTo(ctx context.Context, p srv.Peer) (_ p9.File, err error) {
+	root := c.tree.Root
+	// Each is cleaned alone, so that ".." in the aname cannot leave the subtree.
+	for name := range strings.FieldsFuncSeq(path.Clean("/"+p.Grant.Subtree)+path.Clean("/"+p.Aname), func(r rune) bool { return r == '/' }) {
+		if root, err = root.Lookup(ctx, name); err != nil {
+			return nil, err
+		}
+	}
+	if !root.IsDir() {
+		return nil, linux.ENOTDIR
+	}
+	return (&attach{c, p.Conn, root, p.Grant.ReadOnly}).file(root), nil
+}
+
+func (a *attach) file(n *tree.Node) *file {
+	return &file{&fid{attach: a, node: n}, context.Background()}
+}
+
+// parent returns the folder above dir, or dir itself if that is the root. One
+// that has been moved out from under the root has none.
+func (a *attach) parent(dir *tree.Node) (*tree.Node, error) {
+	if dir.Ino() == a.root.Ino() {
+		return dir, nil
+	}
+	parent, _ := dir.Place()
+	for above := parent; above != nil; above, _ = above.Place() {
+		if above.Ino() == a.root.Ino() {
+			return parent, nil
+		}
+	}
+	return nil, linux.ENOENT
 }
 
 // WithContext implements srv.Binder.
@@ -59,22 +89,18 @@ func (f *file) WithContext(ctx context.Context) p9.File { return &file{f.fid, ct
 func (f *fid) current() *tree.Node {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.handle == nil {
+	if f.open == nil {
 		f.node = f.node.Current()
 	}
 	return f.node
 }
 
-func (f *fid) opened() (*tree.Handle, error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	switch {
-	case f.handle != nil:
-		return f.handle, nil
-	case f.isOpen:
-		return nil, linux.EISDIR
+// changeable returns the node for a request that changes it.
+func (f *fid) changeable() (*tree.Node, error) {
+	if f.readOnly {
+		return nil, linux.EROFS
 	}
-	return nil, linux.EBADF
+	return f.current(), nil
 }
 
 func qidOf(n *tree.Node) p9.QID {
@@ -85,11 +111,11 @@ func qidOf(n *tree.Node) p9.QID {
 func (f *file) Walk(names []string) (qids []p9.QID, _ p9.File, err error) {
 	n := f.current()
 	for _, name := range names {
-		switch parent, _ := n.Place(); {
+		switch {
 		case !n.IsDir():
 			err = linux.ENOTDIR
-		case name == ".." && parent != nil:
-			n = parent
+		case name == "..":
+			n, err = f.parent(n)
 		case name != "." && name != "..":
 			n, err = n.Lookup(f.ctx, name)
 		}
@@ -98,105 +124,11 @@ func (f *file) Walk(names []string) (qids []p9.QID, _ p9.File, err error) {
 		}
 		qids = append(qids, qidOf(n))
 	}
-	return qids, f.client.file(n), nil
+	return qids, f.attach.file(n), nil
 }
 
 func (*file) WalkGetAttr([]string) ([]p9.QID, p9.File, p9.AttrMask, p9.Attr, error) {
 	return p9.DefaultWalkGetAttr{}.WalkGetAttr(nil)
-}
-
-func (f *file) Open(flags p9.OpenFlags) (p9.QID, uint32, error) {
-	n, mode := f.current(), modeOf(flags)
-	var h *tree.Handle
-	var err error
-	switch {
-	case n.IsDir() && (mode.Write || flags&lTrunc != 0):
-		err = linux.EISDIR
-	case n.IsDir():
-		err = n.Access(f.ctx, tree.MayRead)
-	case flags&lDirectory != 0:
-		err = linux.ENOTDIR
-	default:
-		h, err = f.openFile(n, mode, flags&lTrunc != 0)
-	}
-	if err != nil {
-		return p9.QID{}, 0, err
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.isOpen, f.handle = true, h; h != nil {
-		f.node = h.Node()
-	}
-	return qidOf(f.node), 0, nil
-}
-
-// modeOf allows for Linux, which writes cached pages back through a fid that it keeps open.
-func modeOf(flags p9.OpenFlags) tree.Mode {
-	m := tree.ModeOf(uint32(flags))
-	m.Lingers = true
-	return m
-}
-
-func (f *file) openFile(n *tree.Node, mode tree.Mode, truncate bool) (*tree.Handle, error) {
-	if _, err := n.Attr(f.ctx); err != nil { // which may retire it
-		return nil, err
-	}
-	h, err := n.Current().Open(f.ctx, mode, true)
-	if err == nil && truncate {
-		if err = h.Node().Truncate(f.ctx, 0); err != nil {
-			h.Release()
-			return nil, err
-		}
-	}
-	return h, err
-}
-
-func (f *file) ReadAt(p []byte, off int64) (int, error) {
-	h, err := f.opened()
-	if err != nil {
-		return 0, err
-	} else if !h.Mode().Read {
-		return 0, linux.EBADF
-	}
-	n, err := h.ReadAt(f.ctx, p, off)
-	if err == nil && n < len(p) { // the file may have grown
-		if a, _ := h.Node().Attr(f.ctx); a.Size > off+int64(n) {
-			n, err = h.ReadAt(f.ctx, p, off)
-		}
-	}
-	if err == nil && n < len(p) {
-		err = io.EOF
-	}
-	return n, err
-}
-
-func (f *file) WriteAt(p []byte, off int64) (int, error) {
-	h, err := f.opened()
-	if err != nil {
-		return 0, err
-	}
-	return h.WriteAt(f.ctx, p, off, h.Mode().Append)
-}
-
-func (f *file) FSync() error {
-	h, err := f.opened()
-	if h == nil && f.current().IsDir() { // a change of names is durable before it is answered
-		return nil
-	} else if err != nil {
-		return err
-	}
-	return h.Sync(f.ctx)
-}
-
-// Close commits. If that fails, the save is held in the cache, logged and tried
-// again, since Linux does not look at the answer to a clunk.
-func (f *file) Close() error {
-	h, _ := f.opened()
-	if h == nil {
-		return nil
-	}
-	defer h.Release()
-	return h.Flush(f.ctx)
 }
 
 func (f *file) GetAttr(p9.AttrMask) (p9.QID, p9.AttrMask, p9.Attr, error) {
@@ -207,11 +139,17 @@ func (f *file) GetAttr(p9.AttrMask) (p9.QID, p9.AttrMask, p9.Attr, error) {
 }
 
 func (f *file) SetAttr(valid p9.SetAttrMask, attr p9.SetAttr) error {
-	n := f.current()
+	n, err := f.changeable()
+	if err != nil {
+		return err
+	}
+	if valid == (p9.SetAttrMask{CTime: true}) && errors.Is(n.Access(f.ctx, tree.MayWrite), linux.EROFS) {
+		return linux.EROFS // otherwise there is nothing to send
+	}
 	given, now := record.SetsOf(valid, attr)
 	if valid.Size {
 		now = record.Set{} // the truncation sees to that
-		if err := n.Truncate(f.ctx, int64(attr.Size)); err != nil {
+		if err := f.truncate(n, attr.Size); err != nil {
 			return err
 		}
 	}
@@ -219,6 +157,15 @@ func (f *file) SetAttr(valid p9.SetAttrMask, attr p9.SetAttr) error {
 		return err
 	}
 	return n.SetAttr(f.ctx, now)
+}
+
+func (f *file) truncate(n *tree.Node, size uint64) error {
+	if n.IsDir() {
+		return linux.EISDIR
+	} else if !n.KnownAttr().Mode.IsRegular() || size > math.MaxInt64 {
+		return linux.EINVAL
+	}
+	return n.Truncate(f.ctx, int64(size))
 }
 
 func (f *file) StatFS() (p9.FSStat, error) { return f.current().StatFS(f.ctx) }
@@ -253,11 +200,19 @@ func (f *file) GetXattr(name string) ([]byte, error) {
 }
 
 func (f *file) SetXattr(name string, value []byte, flags p9.XattrFlags) error {
-	return f.current().SetXattr(f.ctx, &record.SetXattr{
+	return f.changeXattr(&record.SetXattr{
 		Xattr: record.Xattr{Name: name, Value: value}, Create: flags&p9.XattrCreate != 0, Replace: flags&p9.XattrReplace != 0,
 	})
 }
 
+func (f *file) changeXattr(r *record.SetXattr) error {
+	n, err := f.changeable()
+	if err != nil {
+		return err
+	}
+	return n.SetXattr(f.ctx, r)
+}
+
 func (f *file) RemoveXattr(name string) error {
-	return f.current().SetXattr(f.ctx, &record.SetXattr{Xattr: record.Xattr{Name: name}, Remove: true})
+	return f.changeXattr(&record.SetXattr{Xattr: record.Xattr{Name: name}, Remove: true})
 }

@@ -24,6 +24,9 @@ func (f *file) Readdir(offset uint64, count uint32) (entries p9.Dirents, _ error
 			return nil, err
 		}
 		listing = append(dir.Dots(), children...)
+		if listing[1].Node, err = f.parent(dir); err != nil {
+			listing[1].Node = dir
+		}
 		f.mu.Lock()
 		f.listing = listing
 		f.mu.Unlock()
@@ -44,25 +47,31 @@ func spec(mode p9.FileMode, uid p9.UID, gid p9.GID) tree.Spec {
 }
 
 func (f *file) Create(name string, flags p9.OpenFlags, perm p9.FileMode, uid p9.UID, gid p9.GID) (p9.File, p9.QID, uint32, error) {
-	dir := f.current()
+	dir, err := f.changeable()
+	if err != nil {
+		return nil, p9.QID{}, 0, err
+	}
 	h, err := dir.Create(f.ctx, name, spec(perm, uid, gid), modeOf(flags))
+	created := err == nil
 	// The client found the name free, and another has taken it since.
 	if errors.Is(err, linux.EEXIST) && flags&(lCreate|lExcl) == lCreate {
 		var n *tree.Node
 		if n, err = dir.Lookup(f.ctx, name); err == nil {
-			h, err = f.openFile(n, modeOf(flags), flags&lTrunc != 0)
+			h, err = f.openFile(n, flags)
 		}
 	}
 	if err != nil {
 		return nil, p9.QID{}, 0, err
 	}
-	made := f.client.file(h.Node())
-	made.handle, made.isOpen = h, true
-	return made, qidOf(h.Node()), 0, nil
+	made := f.attach.file(h.Node())
+	return made, made.becomeOpen(h, created), 0, nil
 }
 
 func (f *file) make(name string, s tree.Spec) (p9.QID, error) {
-	n, err := f.current().Make(f.ctx, name, s)
+	n, err := f.changeable()
+	if err == nil {
+		n, err = n.Make(f.ctx, name, s)
+	}
 	if err != nil {
 		return p9.QID{}, err
 	}
@@ -93,15 +102,16 @@ func (f *file) Mknod(name string, mode p9.FileMode, major, minor uint32, uid p9.
 	return f.make(name, s)
 }
 
-func nodeOf(other p9.File) (*tree.Node, error) {
-	if g, ok := other.(*file); ok {
-		return g.current(), nil
+// changeableWith returns the node of a second file that a change names, which must be of the same subtree.
+func (f *file) changeableWith(other p9.File) (*tree.Node, error) {
+	if g, ok := other.(*file); ok && g.root.Ino() == f.root.Ino() && g.readOnly == f.readOnly {
+		return g.changeable()
 	}
 	return nil, linux.EXDEV
 }
 
 func (f *file) Link(target p9.File, name string) error {
-	n, err := nodeOf(target)
+	n, err := f.changeableWith(target)
 	if err != nil {
 		return err
 	}
@@ -112,23 +122,32 @@ func (f *file) UnlinkAt(name string, flags uint32) error {
 	if flags&^unix.AT_REMOVEDIR != 0 {
 		return linux.EINVAL
 	}
-	return f.current().Remove(f.ctx, name, flags != 0)
+	dir, err := f.changeable()
+	if err != nil {
+		return err
+	}
+	return dir.Remove(f.ctx, name, flags != 0)
 }
 
 func (f *file) RenameAt(name string, newDir p9.File, newName string) error {
-	to, err := nodeOf(newDir)
+	to, err := f.changeableWith(newDir)
 	if err != nil {
 		return err
 	}
 	return f.current().Rename(f.ctx, name, to, newName, tree.RenameFlags{})
 }
 
-// place returns the entry that the file now has.
+// place returns the entry that the file now has, in order to change it.
 func (f *file) place() (dir *tree.Node, name string, _ error) {
-	n := f.current()
-	if dir, name = n.Place(); dir == nil {
+	n, err := f.changeable()
+	if err != nil {
+		return nil, "", err
+	} else if n.Ino() == f.root.Ino() {
 		return nil, "", linux.EBUSY
+	} else if dir, err = f.parent(n); err != nil {
+		return nil, "", err
 	}
+	_, name = n.Place()
 	now, err := dir.Lookup(f.ctx, name)
 	if err == nil && now.Ino() != n.Ino() {
 		err = linux.ENOENT
@@ -141,7 +160,7 @@ func (f *file) Rename(newDir p9.File, newName string) error {
 	if err != nil {
 		return err
 	}
-	return f.client.file(dir).WithContext(f.ctx).RenameAt(name, newDir, newName)
+	return f.attach.file(dir).WithContext(f.ctx).RenameAt(name, newDir, newName)
 }
 
 // Remove implements srv.Remover.

@@ -15,13 +15,13 @@ import (
 	"github.com/lbfs9p/lbfs/srv"
 )
 
-func (f *file) lockOf(l srv.Lock) (*tree.Handle, tree.Lock, error) {
+func (f *file) lockOf(l srv.Lock) (*opened, tree.Lock, error) {
 	h, err := f.opened()
 	if err == nil && (l.Start > math.MaxInt64 || l.Type > p9.Unlock) {
 		err = linux.EINVAL
 	}
 	return h, tree.Lock{
-		Owner: xxhash.Sum64(fmt.Appendf(nil, "%d %d %s", f.client.id, l.PID, l.Client)), Kind: record.LockBoth,
+		Owner: xxhash.Sum64(fmt.Appendf(nil, "%d %d %s", f.conn, l.PID, l.Client)), Kind: record.LockBoth,
 		LockSpec: record.LockSpec{Type: l.Type, Start: int64(l.Start), Len: int64(min(l.Length, math.MaxInt64))},
 	}, err
 }
@@ -30,7 +30,9 @@ func (f *file) lockOf(l srv.Lock) (*tree.Handle, tree.Lock, error) {
 func (f *file) Lock(pid int, t p9.LockType, _ p9.LockFlags, start, length uint64, client string) (p9.LockStatus, error) {
 	h, l, err := f.lockOf(srv.Lock{Type: t, Start: start, Length: length, PID: pid, Client: client})
 	var blocker *record.LockSpec
-	if err == nil {
+	if err == nil && f.readOnly && t == p9.WriteLock {
+		err = linux.EROFS
+	} else if err == nil {
 		blocker, err = h.Lock(f.ctx, l)
 	}
 	switch {

@@ -114,6 +114,13 @@ func (h *Handle) Node() *Node { return h.f.Node }
 // Mode returns how h was opened.
 func (h *Handle) Mode() Mode { return h.mode }
 
+// Reopen returns another handle on h's file, whatever its mode has become. h must not have been released.
+func (h *Handle) Reopen(m Mode) *Handle {
+	h.f.t.mu.Lock()
+	defer h.f.t.mu.Unlock()
+	return h.f.newHandle(m)
+}
+
 func (n *Node) newHandle(m Mode) *Handle {
 	f := n.ensureFile()
 	f.count(m, +1)

@@ -56,7 +56,7 @@ func (f *Fetch) Range(ctx context.Context, lane lbfsproto.Lane, buf []byte, off 
 	switch whole := []record.Range{t.want}; {
 	case len(buf) == 0:
 		return got, nil
-	case !f.Session.Extended():
+	case !f.Session.Extended() || reuseOff:
 		return got, t.read(ctx, whole, false, true)
 	case t.Old != nil && f.Size <= 32<<10 && f.Size > 256:
 		err = t.read(ctx, whole, true, true)

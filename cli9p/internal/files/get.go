@@ -98,6 +98,7 @@ func (j *Job) getTree(ctx context.Context, src File, dst string) error {
 	}
 	defer dir.Close()
 	if existed {
+		defer j.lister.guess(ctx, dst, src.Path)()
 		return j.getFolder(ctx, src, dir, dst, local.NewStore(dir))
 	}
 	if err := j.getFolder(ctx, src, dir, dst, nil); err != nil {
@@ -112,7 +113,7 @@ func (j *Job) getTree(ctx context.Context, src File, dst string) error {
 
 // getFolder fills dir, and then gives it the mode and time of src.
 func (j *Job) getFolder(ctx context.Context, src File, dir *os.Root, shown string, store *local.Store) error {
-	entries, err := List(ctx, j.Session, src.Path)
+	entries, err := j.lister.list(ctx, src.Path)
 	if err != nil {
 		return j.about("/"+src.Path, err)
 	}

@@ -17,7 +17,7 @@ import (
 
 const (
 	maxFiles    = 256      // in flight
-	maxFolders  = 128      // open, besides those on the way to them
+	maxFolders  = 512      // open, besides those on the way to them
 	maxMemory   = 24 << 20 // bytes of files in flight
 	maxAttempts = 4        // at a file that keeps changing
 )
@@ -32,6 +32,7 @@ type Job struct {
 	Bytes, Total     atomic.Int64 // of the files to be copied: dealt with, and found so far
 
 	op             string
+	lister         lister
 	abort          context.CancelCauseFunc
 	files, folders chan struct{}
 	memory         *semaphore.Weighted
@@ -43,7 +44,7 @@ type Job struct {
 func (j *Job) run(ctx context.Context, op, name string, f func(context.Context) error) error {
 	ctx, j.abort = context.WithCancelCause(ctx)
 	defer j.abort(nil)
-	j.op, j.memory = op, semaphore.NewWeighted(maxMemory)
+	j.op, j.lister.session, j.memory = op, j.Session, semaphore.NewWeighted(maxMemory)
 	j.files, j.folders = make(chan struct{}, maxFiles), make(chan struct{}, maxFolders)
 	if err := f(ctx); err != nil {
 		j.abort(j.about(name, err))

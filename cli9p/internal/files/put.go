@@ -52,6 +52,9 @@ func (j *Job) Put(ctx context.Context, name, remote string) error {
 		switch {
 		case err != nil && !errors.Is(err, linux.ENOENT):
 		case info.IsDir():
+			if dst.Mode.IsDir() {
+				defer j.lister.guess(ctx, name, dst.Path)()
+			}
 			err = j.putFolder(ctx, src, dst)
 		case dst.Exists() && !dst.Mode.IsRegular():
 			err = errInTheWay
@@ -86,7 +89,7 @@ func (j *Job) enter(ctx context.Context, dst *File, mode p9.FileMode) (map[strin
 	case dst.Mode&0o500 != 0o500:
 		_ = j.chmod(ctx, dst, dst.Mode|0o700) // if it is not the server's, the listing will say so
 	}
-	entries, err := List(ctx, j.Session, dst.Path)
+	entries, err := j.lister.list(ctx, dst.Path)
 	there := make(map[string]record.Attr, len(entries))
 	for _, e := range entries {
 		there[e.Name] = e.Attr

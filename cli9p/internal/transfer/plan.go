@@ -14,8 +14,10 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// sourceCost is about what it takes to name one more source.
-const sourceCost = 48
+const (
+	sourceCost = 48        // about what it takes to name one more source
+	maxMargin  = 768 << 10 // see part
+)
 
 // inPlace stands for the temporary file, in pieces that are there already.
 var inPlace = &Version{}
@@ -23,15 +25,41 @@ var inPlace = &Version{}
 // A part is one range of a segment.
 type part struct {
 	record.Range
-	data   []byte
-	chunks []chunkdb.Chunk
+	data []byte
+
+	// Where a segment ends within an extent, the bytes go on for a margin, so
+	// that the chunks and groups at that end are those of the whole file.
+	wide     record.Range
+	wideData []byte
+
+	chunks []chunkdb.Chunk // those that overlap Range
 	cover  cover
+}
+
+// widen returns ranges, the first and the last with margins that stay within their extents.
+func (s *segment) widen(ranges []record.Range) []record.Range {
+	margin := int64(2 * chunkdb.MaxSize)
+	if s.effort == noReuse {
+		return ranges
+	} else if len(s.outline) > 0 { // few groups are longer
+		margin = maxMargin
+	}
+	wide := slices.Clone(ranges)
+	first, last := &wide[0], &wide[len(wide)-1]
+	if in := record.Overlap(record.Range{Off: first.Off - margin, Len: margin}, s.Commit.Extents); len(in) > 0 && in[len(in)-1].End() == first.Off {
+		first.Off, first.Len = in[len(in)-1].Off, first.Len+in[len(in)-1].Len
+	}
+	if in := record.Overlap(record.Range{Off: last.End(), Len: margin}, s.Commit.Extents); len(in) > 0 && in[0].Off == last.End() {
+		last.Len += in[0].Len
+	}
+	return wide
 }
 
 func rangeOf(k chunkdb.Chunk) record.Range { return record.Range{Off: k.Off, Len: int64(k.Len)} }
 
 func (s *segment) plan(p *part) {
-	p.chunks = chunkdb.Split(p.data, p.Off)
+	all := chunkdb.Split(p.wideData, p.wide.Off)
+	p.chunks = slices.DeleteFunc(slices.Clone(all), func(k chunkdb.Chunk) bool { return rangeOf(k).Clip(p.Range).Len == 0 })
 	if s.effort != allReuse {
 		p.matchChunks(nil, nil)
 		return
@@ -41,7 +69,7 @@ func (s *segment) plan(p *part) {
 		base = s.Like[0]
 	}
 	p.matchChunks(base, s.Have)
-	p.matchGroups(s.outline, base)
+	p.matchGroups(all, s.outline, base)
 	p.matchEdits(s.Commit.Size)
 	for _, v := range s.Like {
 		if record.Total(p.cover.gaps(p.Range)) > 2*sourceCost && v.Data != nil && v.Source.Stamp != 0 {
@@ -55,10 +83,10 @@ func (s *segment) plan(p *part) {
 // first tries where the last one left off, which needs no lookup and makes one long copy.
 func (p *part) matchChunks(from *Version, have Holdings) {
 	var shift int64
-	buf, giveBack := Borrow(min(p.Len, chunkdb.MaxSize))
+	buf, giveBack := Borrow(min(p.wide.Len, chunkdb.MaxSize))
 	defer giveBack()
 	for _, k := range p.chunks {
-		r := rangeOf(k)
+		r := rangeOf(k).Clip(p.Range)
 		data := r.In(p.data, p.Off)
 		if isZero(data) {
 			p.cover = p.cover.add(piece{Range: r})
@@ -69,24 +97,25 @@ func (p *part) matchChunks(from *Version, have Holdings) {
 				continue
 			}
 			v, src, ok := have.Find(k.Key, buf, true)
-			if !ok || !bytes.Equal(buf[:r.Len], data) {
+			if !ok || !bytes.Equal(r.In(buf, k.Off), data) {
 				continue
 			}
-			from, shift = v, src-r.Off
+			from, shift = v, src-k.Off
 		}
 		p.cover = p.cover.add(piece{r, from, r.Off + shift})
 	}
 }
 
 // matchGroups covers the groups that are in the outline of old.
-func (p *part) matchGroups(outline map[uint64]record.Range, old *Version) {
+func (p *part) matchGroups(chunks []chunkdb.Chunk, outline map[uint64]record.Range, old *Version) {
 	if len(outline) == 0 {
 		return
 	}
 	var found cover
-	for _, g := range delta.Groups(p.chunks) {
-		if at, ok := outline[g.Hash]; ok && at.Len == g.Len {
-			found = found.add(piece{record.Range{Off: g.Off, Len: g.Len}, old, at.Off})
+	for _, g := range delta.Groups(chunks) {
+		r := p.Clip(record.Range{Off: g.Off, Len: g.Len})
+		if at, ok := outline[g.Hash]; ok && at.Len == g.Len && r.Len > 0 {
+			found = found.add(piece{r, old, at.Off + r.Off - g.Off})
 		}
 	}
 	p.cover, _ = p.cover.with(found)
@@ -145,8 +174,8 @@ func (p *part) adopt(more cover) {
 // unplanned names the chunks that are mostly not covered.
 func (p *part) unplanned() (chunks []record.Chunk) {
 	for _, k := range p.chunks {
-		if r := rangeOf(k); r.Len > 2*sourceCost && 2*record.Total(p.cover.gaps(r)) > r.Len {
-			chunks = append(chunks, record.Chunk{Range: r, Hash: k.Hash, SHA1: sha1.Sum(r.In(p.data, p.Off))})
+		if r := rangeOf(k).Clip(p.Range); r.Len > 2*sourceCost && 2*record.Total(p.cover.gaps(r)) > r.Len {
+			chunks = append(chunks, record.Chunk{Range: rangeOf(k), Hash: k.Hash, SHA1: sha1.Sum(rangeOf(k).In(p.wideData, p.wide.Off))})
 		}
 	}
 	return chunks

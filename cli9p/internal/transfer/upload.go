@@ -24,6 +24,7 @@ import (
 	"github.com/hugelgupf/p9/linux"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/lbfs9p/lbfs/chunkdb"
 	"github.com/lbfs9p/lbfs/chunkdb/delta"
 	"github.com/lbfs9p/lbfs/cli9p/internal/session"
 	"github.com/lbfs9p/lbfs/lbfsproto"
@@ -79,7 +80,7 @@ func (u *Upload) Run(ctx context.Context) error {
 		u.Commit.Tmp = record.Tmp(n)
 	}
 	u.sums = map[int64]record.Sum{}
-	if !u.Session.Extended() {
+	if !u.Session.Extended() || reuseOff {
 		return u.attempt(ctx, u.Commit.Extents, noReuse, true)
 	}
 	err := u.attempt(ctx, u.Commit.Extents, allReuse, true)
@@ -230,13 +231,14 @@ func (u *Upload) outline(ctx context.Context, e effort) (map[uint64]record.Range
 	if e != allReuse || old == nil || min(old.Size, record.Total(u.Commit.Extents)) < 1<<20 {
 		return nil, nil
 	}
-	spans := record.Cut([]record.Range{{Len: min(old.Size, 2*u.Commit.Size, 64<<30)}}, record.MaxSpan)
+	// The spans overlap, since the server cuts short the group at the end of each.
+	spans := record.Cut([]record.Range{{Len: min(old.Size, 2*u.Commit.Size, 64<<30)}}, record.MaxSpan-maxMargin)
 	groups := map[uint64]record.Range{}
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(64)
 	for _, span := range spans {
 		g.Go(func() error {
-			r := &record.Outline{Source: old.Source, Range: span}
+			r := &record.Outline{Source: old.Source, Range: record.Range{Off: span.Off, Len: span.Len + maxMargin}}
 			err := u.Session.Call(ctx, lbfsproto.Urgent, r)
 			u.mu.Lock()
 			defer u.mu.Unlock()
@@ -291,11 +293,12 @@ func (s *segment) progress(n int64) {
 }
 
 func (s *segment) prepare(ctx context.Context, ranges []record.Range, summed bool) ([]*record.TmpWrite, error) {
-	buf, giveBack := Borrow(record.Total(ranges))
+	wide := s.widen(ranges)
+	buf, giveBack := Borrow(record.Total(wide))
 	defer giveBack()
-	for _, r := range ranges {
-		p := &part{Range: r, data: buf[:r.Len]}
-		if n, err := s.Data.ReadAt(p.data, r.Off); n < len(p.data) {
+	for i, r := range wide {
+		p := &part{Range: ranges[i], data: ranges[i].In(buf, r.Off), wide: r, wideData: buf[:r.Len]}
+		if n, err := s.Data.ReadAt(p.wideData, r.Off); n < len(p.wideData) {
 			if errors.Is(err, io.EOF) {
 				err = ErrChanged
 			}
@@ -335,7 +338,7 @@ func (s *segment) ask(ctx context.Context) error {
 	}
 	var calls [][]*part
 	for _, p := range s.parts {
-		if n := len(calls); n == 0 || p.End()-calls[n-1][0].Off > record.MaxSpan {
+		if n := len(calls); n == 0 || p.End()-calls[n-1][0].Off > record.MaxSpan-2*chunkdb.MaxSize {
 			calls = append(calls, nil)
 		}
 		calls[len(calls)-1] = append(calls[len(calls)-1], p)

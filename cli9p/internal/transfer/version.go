@@ -184,15 +184,15 @@ var zeros [chunkdb.MaxSize]byte
 
 func isZero(chunk []byte) bool { return bytes.Equal(chunk, zeros[:len(chunk)]) }
 
-// Buffers come in three sizes, since most files are small.
+// Buffers come in several sizes, since most files are small.
 var (
-	bufferSizes = [...]int64{128 << 10, SegmentSize, record.MaxSpan}
+	bufferSizes = [...]int64{32 << 10, 128 << 10, 512 << 10, 1 << 20, SegmentSize + 4*chunkdb.MaxSize, SegmentSize + 2*maxMargin, record.MaxSpan}
 	buffers     [len(bufferSizes)]sync.Pool
 )
 
 // Borrow returns n bytes, at most record.MaxSpan, and a function that gives them back.
 func Borrow(n int64) ([]byte, func()) {
-	if n > 16<<10 {
+	if n > 8<<10 {
 		for i, size := range bufferSizes {
 			if n <= size && (i == 0 || n > size/4) {
 				b, _ := buffers[i].Get().(*[]byte)

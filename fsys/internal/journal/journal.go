@@ -60,6 +60,13 @@ type header struct {
 	ModeOnly bool           // only Mode is to be put back
 }
 
+// blocks cuts r into the units that are old or new as a whole. The old size ends
+// one, since a recovery that is cut short may have truncated the file there.
+func (h *header) blocks(r record.Range) []record.Range {
+	before := record.Range{Off: r.Off, Len: min(r.Len, max(0, h.OldSize-r.Off))}
+	return record.Cut([]record.Range{before, {Off: before.End(), Len: r.Len - before.Len}}, blockSize)
+}
+
 // A Change is one commit to one file.
 type Change struct {
 	File host.FD // open for reading and writing
@@ -116,7 +123,7 @@ func (j *Journal) Prepare(c *Change) (err error) {
 			return err
 		}
 		var replaced []record.Range
-		for _, b := range blocks(r) {
+		for _, b := range h.blocks(r) {
 			if block := b.In(fresh[:], r.Off); c.Append || !bytes.Equal(block, b.In(old, r.Off)) {
 				h.Dirty, h.Sums = record.Extend(h.Dirty, b), binary.LittleEndian.AppendUint64(h.Sums, xxhash.Sum64(block))
 				replaced = record.Extend(replaced, record.Range{Off: b.Off, Len: min(b.Len, h.OldSize-b.Off)})

@@ -143,7 +143,7 @@ func isOurs(file, entry host.FD, h *header, size int64) (bool, error) {
 		if err := errors.Join(host.Fill(file, now, r.Off), host.Fill(entry, old[:kept], r.Off)); err != nil {
 			return err
 		}
-		for _, b := range blocks(r) {
+		for _, b := range h.blocks(r) {
 			block := b.In(now, r.Off)
 			isNew := len(sums) >= 8 && xxhash.Sum64(block) == binary.LittleEndian.Uint64(sums)
 			ours = ours && (isNew || isZero(block) || bytes.Equal(block, b.In(old, r.Off)))

@@ -1,0 +1,239 @@
+//go:build linux
+
+package journal
+
+import (
+	"bytes"
+	"errors"
+	"flag"
+	"log/slog"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"golang.org/x/sys/unix"
+	"pgregory.net/rapid"
+
+	"github.com/lbfs9p/lbfs/fsys/internal/host"
+	"github.com/lbfs9p/lbfs/fsys/internal/once"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
+)
+
+func TestMain(m *testing.M) {
+	_ = flag.Set("rapid.seed", "1") // the command line may change both
+	_ = flag.Set("rapid.checks", "200")
+	os.Exit(m.Run())
+}
+
+func must(t rapid.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// A scene is a tree with one file, and a commit to it that has been prepared.
+type scene struct {
+	*Journal
+	*Change
+	dir      string
+	old, new []byte
+}
+
+func setUp(t rapid.TB, base string, old []byte, content Content, data []byte, appending bool) (s *scene, end func()) {
+	s = &scene{dir: filepath.Join(base, "tree"), old: old}
+	s.Journal = &Journal{Dir: filepath.Join(base, "journal"), Log: slog.New(slog.DiscardHandler)}
+	must(t, errors.Join(os.MkdirAll(s.dir, 0o700), os.Mkdir(s.Dir, 0o700), os.WriteFile(s.dir+"/f", old, 0o640)))
+	var err error
+	s.Tree, err = host.OpenTree(s.dir, s.Dir, false)
+	must(t, err)
+	s.Journal.Once, err = once.Open(base, s.Log)
+	must(t, err)
+	file, err := host.OpenPath(s.dir+"/f", unix.O_RDWR)
+	must(t, err)
+	a, err := s.Tree.Stat(file)
+	must(t, err)
+
+	s.new = make([]byte, content.Size)
+	copy(s.new[:content.Keep], old)
+	for _, e := range content.Extents {
+		copy(s.new[content.Shift+e.Off:], e.In(data, 0))
+	}
+	content.Data = bytes.NewReader(data)
+	s.Change = &Change{File: file, Path: "f", Old: a, Once: once.Key{Seq: 1}, Base: a.Stamp(), Content: content, Append: appending}
+	must(t, s.Prepare(s.Change))
+	return s, func() {
+		for _, fd := range []host.FD{file, s.entry, s.Tree.Root} {
+			fd.Close()
+		}
+		s.Journal.Once.Close()
+		must(t, os.RemoveAll(base))
+	}
+}
+
+// restart recovers, and returns the file that results and the saved bytes that were rescued.
+func (s *scene) restart(t rapid.TB, name string) (file, rescued []byte) {
+	must(t, s.Recover(func(_ string, saved Content) error {
+		rescued = make([]byte, saved.Size)
+		return saved.overlay(rescued, 0)
+	}))
+	if left, _ := os.ReadDir(s.Dir); len(left) > 0 {
+		t.Fatal("the journal still has", left)
+	}
+	file, err := os.ReadFile(filepath.Join(s.dir, name))
+	must(t, err)
+	return file, rescued
+}
+
+// patchy returns bytes in which many blocks are zeros, or equal to those of another call.
+func patchy(t *rapid.T, size int64) []byte {
+	b := make([]byte, size)
+	for part := range slices.Chunk(b, 6000) {
+		if seed := rapid.ByteMax(2).Draw(t, "seed"); seed > 0 {
+			_, _ = rand.NewChaCha8([32]byte{seed}).Read(part)
+		}
+	}
+	return b
+}
+
+func drawScene(t *rapid.T, base string) (*scene, func()) {
+	size := rapid.Custom(func(t *rapid.T) int64 {
+		return rapid.Int64Range(0, 10).Draw(t, "blocks")*blockSize + rapid.SampledFrom([]int64{0, 1, 2000, blockSize - 1}).Draw(t, "more")
+	})
+	old, c := patchy(t, size.Draw(t, "old size")), Content{Size: size.Draw(t, "size")}
+	data, appending := patchy(t, c.Size), rapid.IntRange(0, 4).Draw(t, "kind") == 4
+	if n := int64(len(old)); appending {
+		return setUp(t, base, old, Content{Keep: n, Shift: n, Size: n + c.Size, Extents: record.Extend(nil, record.Range{Len: c.Size})}, data, true)
+	}
+	c.Keep = min(c.Size, size.Draw(t, "keep"))
+	for range rapid.IntRange(0, 3).Draw(t, "extents") {
+		c.Extents = append(c.Extents, record.Range{Off: size.Draw(t, "off"), Len: size.Draw(t, "len")}.Clip(record.Range{Len: c.Size}))
+	}
+	c.Extents = record.Union(c.Extents)
+	return setUp(t, base, old, c, data, false)
+}
+
+func TestACommitCutShortAtAnyStepLeavesOneWholeVersion(t *testing.T) {
+	base, err := os.MkdirTemp("/dev/shm", "lbfs-test-") // where its many syncs cost nothing
+	if err != nil {
+		base = t.TempDir()
+	}
+	defer os.RemoveAll(base)
+	rapid.Check(t, func(t *rapid.T) {
+		s, end := drawScene(t, base)
+		defer end()
+		// crash recovers from things as they stand, and then puts them back so that the commit can go on.
+		crash := func(when string, want []byte) {
+			file, err := os.ReadFile(s.dir + "/f")
+			entry, err1 := os.ReadFile(s.name)
+			must(t, errors.Join(err, err1))
+			if got, rescued := s.restart(t, "f"); !bytes.Equal(got, want) || rescued != nil {
+				t.Fatalf("%s: got %d bytes and rescued %d, want %d", when, len(got), len(rescued), len(want))
+			}
+			must(t, errors.Join(os.WriteFile(s.dir+"/f", file, 0), os.WriteFile(s.name, entry, 0o600)))
+			s.entry.Close()
+			s.entry, err = host.OpenPath(s.name, unix.O_RDWR)
+			must(t, err)
+		}
+		crash("prepared", s.old)
+		if len(s.Dirty()) == 0 { // one truncation does it
+			_, err := s.Apply(func() {}, func() error { return nil })
+			must(t, err)
+			crash("resized", s.new)
+			return
+		}
+		must(t, s.seal())
+		size, _, _ := s.entry.Usage()
+		must(t, s.entry.Truncate(rapid.Int64Range(s.Old.Size, size-1).Draw(t, "header cut at")))
+		crash("in the header", s.old)
+		must(t, s.seal())
+		crash("sealed", s.old)
+
+		// After a power cut, blocks have reached the disk in any order.
+		for _, b := range rapid.Permutation(record.Cut(s.Dirty(), blockSize)).Draw(t, "order") {
+			_, err := s.File.WriteAt(b.In(s.new, 0), b.Off)
+			must(t, err)
+			crash("writing", s.old)
+		}
+		must(t, s.File.Truncate(s.Size))
+		crash("resized", s.old)
+		must(t, s.File.Truncate(s.Old.Size))
+		crash("in the middle of a recovery", s.old)
+
+		must(t, os.WriteFile(s.dir+"/f", s.old, 0))
+		_, err := s.Apply(func() { crash("written", s.old) }, func() error {
+			turn, err := s.Journal.Once.Begin(t.Context(), record.ClientID{}, record.Once{Seq: 1})
+			must(t, err)
+			defer turn.End()
+			if turn.Phase != once.Undone || turn.Before != s.Base {
+				t.Fatalf("after a recovery the log has %+v", turn.Outcome)
+			}
+			turn.Note(once.Outcome{Phase: once.Done})
+			return nil
+		})
+		must(t, err)
+		crash("logged", s.new)
+		if whole, _ := s.strip(); whole {
+			if kept, _ := os.ReadFile(s.name); !bytes.Equal(kept, s.old) {
+				t.Fatal("the trash would get other than the old version")
+			}
+		}
+		crash("stripped", s.new)
+	})
+}
+
+func TestAnEditAfterACrashIsNeverUndone(t *testing.T) {
+	old := bytes.Repeat([]byte("old."), 4*blockSize/4)
+	data := slices.Concat(bytes.Repeat([]byte("new."), blockSize/4), old[:blockSize])
+	for name, off := range map[string]int64{"changed": 10, "covered but equal": blockSize + 10, "to be cut off": 3 * blockSize, "past the end": 5 * blockSize} {
+		t.Run(name, func(t *testing.T) {
+			s, end := setUp(t, t.TempDir(), old, Content{Size: 2 * blockSize, Extents: []record.Range{{Len: 2 * blockSize}}}, data, false)
+			defer end()
+			must(t, s.seal())
+			_, err := s.File.WriteAt(data[:blockSize], 0)
+			_, err1 := s.File.WriteAt([]byte("edit"), off)
+			want, err2 := os.ReadFile(s.dir + "/f")
+			must(t, errors.Join(err, err1, err2))
+			if got, rescued := s.restart(t, "f"); !bytes.Equal(got, want) || !bytes.HasPrefix(rescued, old[:blockSize]) {
+				t.Errorf("the edit is there: %v; rescued %d bytes", bytes.Contains(got, []byte("edit")), len(rescued))
+			}
+		})
+	}
+}
+
+func TestRecoveryFindsAFileThatWasMoved(t *testing.T) {
+	s, end := setUp(t, t.TempDir(), []byte("old"), Content{Size: 5, Extents: []record.Range{{Len: 5}}}, []byte("newer"), false)
+	defer end()
+	must(t, errors.Join(s.seal(), s.write(), s.File.Chmod(0o600)))
+	must(t, errors.Join(os.Mkdir(s.dir+"/d", 0o700), os.Rename(s.dir+"/f", s.dir+"/d/g"), os.WriteFile(s.dir+"/f", []byte("newer"), 0o600)))
+	got, _ := s.restart(t, "d/g")
+	other, _ := os.ReadFile(s.dir + "/f")
+	if now, _ := s.Tree.Stat(s.File); string(got) != "old" || string(other) != "newer" || now.Mode != s.Old.Mode || now.MTime != s.Old.MTime {
+		t.Errorf("%q %q %+v", got, other, now)
+	}
+}
+
+// A server must be able to recover what the release before it left.
+func TestTheFormatOfAnEntryIsFixed(t *testing.T) {
+	const want = `old{"Path":"ZC9m","ID":{"Ino":1,"Gen":2},"Once":{"Client":[3,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0],"Seq":4},"Base":5,` +
+		`"Mode":33188,"UID":6,"GID":7,"MTime":{"Sec":8,"Nsec":9},"OldSize":3,"NewSize":10,"Dirty":[{"Off":0,"Len":2}],"Sums":"Cw==",` +
+		`"Same":[{"Off":2,"Len":1}],"SameSum":12,"Saved":[{"Off":0,"Len":2}],"ModeOnly":false}` +
+		"\x3b\x01\x00\x00\x00\x00\x00\x00" + "\x27\x0f\x4a\xa8\x19\x90\xdb\xcf"
+	name, two := filepath.Join(t.TempDir(), "entry"), []record.Range{{Len: 2}}
+	must(t, os.WriteFile(name, []byte("old"), 0o600))
+	fd, err := host.OpenPath(name, unix.O_RDWR)
+	must(t, err)
+	defer fd.Close()
+	must(t, writeHeader(fd, &header{
+		[]byte("d/f"), record.ID{Ino: 1, Gen: 2}, once.Key{Client: record.ClientID{3}, Seq: 4}, 5, 0o100644, 6, 7, record.Time{Sec: 8, Nsec: 9},
+		3, 10, two, []byte{11}, []record.Range{{Off: 2, Len: 1}}, 12, two, false,
+	}))
+	if got, _ := os.ReadFile(name); string(got) != want {
+		t.Errorf("%q", got)
+	}
+	if h, err := readHeader(fd); h == nil || h.SameSum != 12 {
+		t.Error(h, err)
+	}
+}

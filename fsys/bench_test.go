@@ -65,6 +65,7 @@ func BenchmarkFirstScan(b *testing.B) {
 						b.Fatalf("%v: %s", err, out)
 					}
 					b.ReportMetric(seconds, scan+"-s")
+					b.ReportMetric((cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime()).Seconds(), scan+"-cpu-s")
 					b.ReportMetric(kib*1024/1e6, scan+"-peak-MB")
 				}
 			}

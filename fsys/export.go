@@ -152,7 +152,7 @@ func (a *attach) release() {
 }
 
 func (a *attach) end() {
-	a.Scope.Close()
+	a.Close()
 	a.export.mu.Lock()
 	defer a.export.mu.Unlock()
 	if a.peer.attaches--; a.peer.attaches == 0 {

@@ -67,11 +67,12 @@ func (c *call) fill(t record.Tmp, n int64, f func(host.FD) error) error {
 
 // source opens a version that the client may read, or returns None.
 func (c *call) source(s record.Source) host.FD {
-	held, a, err := c.Tree.Find(c.Root, s.Path, record.ID{})
-	defer held.Close()
-	if err == nil && a.Mode.IsRegular() && a.Stamp() == s.Stamp {
-		fd, _ := held.Peek() // None on failure
-		return fd
+	if held, a, err := c.Tree.Find(c.Root, s.Path, record.ID{}); err == nil {
+		defer held.Close()
+		if a.Mode.IsRegular() && a.Stamp() == s.Stamp {
+			fd, _ := held.Peek() // None on failure
+			return fd
+		}
 	}
 	fd, item, _ := c.Trash.Open(s.Stamp, c.Prefix)
 	if !item.Whole {
@@ -84,9 +85,10 @@ func (c *call) source(s record.Source) host.FD {
 func (c *call) tmpWrite(r *record.TmpWrite) error {
 	var grow int64
 	for _, op := range r.Ops {
-		if op.Kind == record.OpLiteral || op.Kind == record.OpCopy {
+		switch op.Kind {
+		case record.OpLiteral, record.OpCopy:
 			grow += op.Len
-		} else if op.Kind == record.OpZero {
+		case record.OpZero:
 			grow++ // its last block may take space
 		}
 	}

@@ -56,8 +56,11 @@ func (f *Finder) reach(file chunkdb.File) host.FD {
 		return host.None
 	}
 	held, a, err := f.x.Tree.Find(f.root, path, record.ID{})
+	if err != nil {
+		return host.None
+	}
 	defer held.Close()
-	if err != nil || a.ID.Ino != file.ID {
+	if a.ID.Ino != file.ID {
 		return host.None
 	}
 	fd, _ := held.Peek() // None on failure

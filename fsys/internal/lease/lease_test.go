@@ -27,10 +27,10 @@ func leased(t *testing.T) (*Holder, string) {
 	t.Cleanup(m.Close)
 	h, err := m.Join(record.ClientID{}, func() {})
 	fd, err1 := host.OpenPath(dir, unix.O_PATH)
-	defer fd.Close()
 	if err := errors.Join(err, err1); err != nil || !h.GrantListing(fd, folder, "") {
 		t.Fatal("no lease:", err)
 	}
+	fd.Close()
 	return h, dir
 }
 

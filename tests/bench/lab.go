@@ -1,0 +1,84 @@
+//go:build linux
+
+package main
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+
+	"github.com/lbfs9p/lbfs/tests/internal/rig"
+)
+
+// A lab holds what jobs share: the inputs, and the outcomes of the local runs.
+type lab struct {
+	dir   string // has the folder of inputs, and the local runs' trees
+	env   []string
+	trace bool
+
+	mu   sync.Mutex
+	made map[*input]bool          // guarded by mu
+	refs map[*workload]*reference // guarded by mu
+}
+
+// A reference is what a case prints and leaves on the local disk.
+type reference struct{ out, tree string }
+
+func newLab(t rig.T) *lab {
+	out, err := exec.Command("go", "env", "GOROOT", "GOCACHE").Output()
+	must(t, err)
+	goroot, gocache, _ := strings.Cut(strings.TrimSpace(string(out)), "\n")
+	l := &lab{dir: rig.New(t).Dir, made: map[*input]bool{}, refs: map[*workload]*reference{}}
+	l.env = []string{"IN=" + filepath.Join(l.dir, "in"), "GOROOT=" + goroot, "GOCACHE=" + gocache, "LC_ALL=C"}
+	return l
+}
+
+// reference makes a case's inputs and runs it locally, the first time that it is asked.
+func (l *lab) reference(t rig.T, r *rig.Rig, w *workload) *reference {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if ref := l.refs[w]; ref != nil {
+		return ref
+	}
+	for _, in := range w.inputs {
+		if !l.made[in] {
+			dir := filepath.Join(l.dir, "in", in.name)
+			must(t, os.RemoveAll(dir))
+			must(t, os.MkdirAll(dir, 0o755))
+			in.make(maker{t, r, dir})
+			l.made[in] = true
+		}
+	}
+	tree, err := os.MkdirTemp(l.dir, "local-")
+	must(t, err)
+	shell(r, tree, strings.Join([]string{w.seed, w.warm, w.local, w.remote}, "\ncd \"$0\"\n"))
+	ref := &reference{out: shell(r, tree, w.act) + shell(r, tree, w.check), tree: tree}
+	if !w.writes && !w.verbs {
+		must(t, os.RemoveAll(tree))
+	}
+	l.refs[w] = ref
+	return ref
+}
+
+// measure runs a job on a link of that shape, and fails t if its outcome is
+// wrong. It calls ready before the measured step, and done after it.
+func (l *lab) measure(t rig.T, j job, shape rig.Shape, ready, done func()) result {
+	rig.Need(t, append(j.work.needs, "bash")...)
+	s := &scene{t: t, rig: rig.New(t).With(l.env...), work: j.work, shape: shape, trace: l.trace}
+	want := l.reference(t, s.rig, j.work)
+	s.prepare(j.system)
+	call(ready)
+	res, out := s.perform()
+	call(done)
+	s.verify(out, want)
+	return res
+}
+
+func must(t rig.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatalf("%v", err)
+	}
+}

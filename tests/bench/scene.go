@@ -1,0 +1,140 @@
+//go:build linux
+
+package main
+
+import (
+	"strings"
+	"time"
+
+	"github.com/lbfs9p/lbfs/tests/internal/rig"
+)
+
+// A scene is one case, set up on one system.
+type scene struct {
+	t     rig.T
+	rig   *rig.Rig
+	work  *workload
+	shape rig.Shape
+	trace bool
+
+	export     string
+	dir        string     // where the client works
+	link       *rig.Link  // or nil
+	pull, push func()     // nil unless dir is a copy
+	mount      *rig.Mount // nil unless dir is a mount of an lbfs server
+	forgetful  bool       // it keeps no contents, and is not told of changes
+
+	acted chan struct{} // closed when act has ended
+}
+
+// noticeTime is how long lbfs may take to see a change made on the server.
+const noticeTime = time.Second
+
+func (s *scene) sh(dir, script string) string {
+	if script == "" {
+		return ""
+	}
+	return shell(s.rig, dir, script)
+}
+
+func shell(r *rig.Rig, dir, script string) string {
+	return r.Must("bash", "-euc", "cd \"$0\"\n"+script, dir)
+}
+
+// prepare does all that comes before the measured step.
+func (s *scene) prepare(on *system) {
+	w := s.work
+	s.export = s.rig.Mkdir("export")
+	s.sh(s.export, w.seed)
+	on.start(s)
+	// sshfs would go on showing the old size for 20 s, and gains nothing by having read.
+	if w.warm != "" && (!s.forgetful || w.remote == "") {
+		call(s.pull)
+		s.sh(s.dir, w.warm)
+		call(s.push)
+		// The compressor remembers megabytes, and would shrink a file that has
+		// just passed to almost nothing. A new connection has no such luck.
+		if s.mount != nil && s.link != nil {
+			s.mount.Restart()
+			s.sh(s.dir, w.warm)
+		}
+	}
+	s.sh(s.dir, w.local)
+}
+
+// perform runs the measured step, and returns what it cost and printed.
+func (s *scene) perform() (result, string) {
+	w := s.work
+	if s.link != nil {
+		s.settle()
+		s.link.SetShape(s.shape)
+		s.link.Reset()
+	}
+	if s.trace && s.mount != nil {
+		before := len(s.mount.Log())
+		defer func() { s.t.Logf("%s", s.mount.Log()[before:]) }()
+	}
+	if s.sh(s.export, w.remote); w.remote != "" && s.mount != nil {
+		time.Sleep(noticeTime)
+	}
+	s.acted = make(chan struct{})
+	probed := make(chan time.Duration, 1)
+	if w.probe != nil {
+		go func() {
+			defer close(probed)
+			probed <- w.probe(s)
+		}()
+	}
+	out, took := s.act()
+	if w.probe != nil {
+		took = <-probed
+	}
+	res := result{Seconds: took.Seconds()}
+	if s.link != nil {
+		c := s.settle()
+		res.Up, res.Down, res.RoundTrips = c.Up, c.Down, c.RoundTrips
+		s.link.SetShape(rig.Shape{})
+	}
+	return res, out
+}
+
+func (s *scene) act() (out string, took time.Duration) {
+	defer close(s.acted)
+	began := time.Now()
+	if !s.work.writes {
+		call(s.pull)
+	}
+	if out = s.sh(s.dir, s.work.act); s.work.writes {
+		call(s.push)
+	}
+	return out, time.Since(began)
+}
+
+// settle waits until the link is idle, so that what a system sends late is counted too.
+func (s *scene) settle() rig.Counts {
+	for {
+		before := s.link.Counts()
+		time.Sleep(200*time.Millisecond + s.shape.RTT)
+		if s.link.Counts() == before {
+			return before
+		}
+	}
+}
+
+// verify compares what the scene printed and left with the local run.
+func (s *scene) verify(out string, want *reference) {
+	if out += s.sh(s.dir, s.work.check); out != want.out {
+		s.t.Errorf("it printed %q, and the local run %q", strings.TrimSpace(out), strings.TrimSpace(want.out))
+	}
+	if s.work.writes {
+		rig.SameTree(s.t, want.tree, s.export, rig.Times)
+	} else if s.work.verbs {
+		rig.SameTree(s.t, want.tree, s.dir, rig.Times)
+	}
+}
+
+func call(f func()) {
+	if f != nil {
+		f()
+	}
+}

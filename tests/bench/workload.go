@@ -1,0 +1,71 @@
+//go:build linux
+
+package main
+
+import (
+	"time"
+
+	"github.com/lbfs9p/lbfs/tests/internal/rig"
+)
+
+// A group is cases that share a place on the page.
+type group struct {
+	name   string
+	cases  []*workload
+	layout []table
+	shape  rig.Shape // of the cases that have none of their own; the zero Shape is no link at all
+	chart  string    // its heading in the chart, if it is in it
+}
+
+var groups = []*group{everyday, changes, paper, speed}
+
+// A workload is one case: bash scripts, in the order in which they run. $IN is
+// the folder of inputs. Only act is timed, and bytes count from remote on.
+type workload struct {
+	name   string
+	about  string // for the table
+	inputs []*input
+	needs  []string // programs
+
+	seed   string // fills the export
+	warm   string // on the client
+	local  string // on the client, for a system that copies
+	remote string // on the server
+	act    string // on the client; what it prints is checked
+	check  string // on the client; what it prints is checked
+
+	writes bool // act changes the tree, which is then checked on the server
+	verbs  bool // lbfs copies with get and put, and does not mount
+	long   bool // a patient system takes tens of seconds
+
+	shape rig.Shape
+	only  []*system                  // if not all that are compared on a slow link
+	probe func(*scene) time.Duration // if not nil, runs beside act and gives the time to report
+	show  func(result) string        // if not nil, how a result reads in the speed table
+}
+
+// readAll is the usual warm step: the client has seen every file.
+const readAll = `find . -type f -exec cat {} + >/dev/null`
+
+func (w *workload) systems() []*system {
+	if w.only != nil {
+		return w.only
+	}
+	return compared
+}
+
+// A job is one case on one system.
+type job struct {
+	group  *group
+	work   *workload
+	system *system
+}
+
+func (j job) String() string { return j.work.name + " on " + j.system.name }
+
+func (j job) shape() rig.Shape {
+	if j.work.shape != (rig.Shape{}) {
+		return j.work.shape
+	}
+	return j.group.shape
+}

@@ -84,8 +84,13 @@ type line struct {
 var lineSize = binary.Size(line{}) + 4
 
 func (l line) append(b []byte) []byte {
-	b, _ = binary.Append(b, binary.LittleEndian, l) // a line has a fixed size
-	return binary.LittleEndian.AppendUint32(b, crc32.ChecksumIEEE(b[len(b)-(lineSize-4):]))
+	le := binary.LittleEndian
+	b = le.AppendUint64(append(b, l.Client[:]...), l.Seq)
+	b = append(le.AppendUint64(le.AppendUint64(b, l.Floor), uint64(l.Time)), byte(l.Phase))
+	for _, n := range [...]uint64{uint64(l.File), uint64(l.Before), uint64(l.After), l.Conflict} {
+		b = le.AppendUint64(b, n)
+	}
+	return le.AppendUint32(b, crc32.ChecksumIEEE(b[len(b)-(lineSize-4):]))
 }
 
 type client struct {

@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"fmt"
+	"os"
+	"runtime/debug"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -35,6 +37,9 @@ func (f *copyFlags) addTo(cmd *cobra.Command) *cobra.Command {
 
 // run copies each source, shows the progress, and ends with what it all cost.
 func (f *copyFlags) run(ctx context.Context, w *workspace, sources []string, one func(string, cli9p.CopyOptions) (cli9p.Tally, error)) error {
+	if os.Getenv("GOGC") == "" { // the heap is mostly buffers, which are quick to collect
+		debug.SetGCPercent(50)
+	}
 	began, progress := time.Now(), show.NewProgress(w.stderr)
 	var done cli9p.Tally
 	plus := func(t cli9p.Tally) cli9p.Tally {

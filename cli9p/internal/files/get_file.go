@@ -17,8 +17,11 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// step is how much new data is fetched as one. It is about what a killed download loses.
-const step = 1 << 20
+// A range is written when all of it is there, so a killed download loses those that are under way.
+const (
+	step      = 1 << 20   // a range whose chunks are listed first
+	shortStep = 128 << 10 // one that is simply read
+)
 
 // errRestless matches transfer.ErrChanged.
 var errRestless error = restless{}
@@ -47,7 +50,7 @@ func steadily(ctx context.Context, s *session.Session, src File, read func(File,
 					return errIrregular
 				}
 			}
-			return read(src, &transfer.Fetch{Session: s, File: ref, Stamp: src.Stamp(), Size: src.Size})
+			return read(src, &transfer.Fetch{Session: s, File: ref, Stamp: src.Stamp(), Size: src.Size, Dense: src.Blocks >= src.Size/512})
 		}()
 		if !errors.Is(err, transfer.ErrChanged) || errors.Is(err, errRestless) {
 			return err
@@ -99,8 +102,10 @@ func (j *Job) fill(ctx context.Context, f *transfer.Fetch, part *local.Partial, 
 		return err
 	}
 	size, copies := int64(step), int64(1)
-	if f.Old != nil { // longer ranges find what has moved further, and the old bytes take memory too
+	if f.Old != nil && f.Old.Size > step { // longer ranges find what has moved further, and the old bytes take memory too
 		size, copies = transfer.SegmentSize, 2
+	} else if f.Old == nil && f.Have == nil && f.Dense {
+		size = shortStep
 	}
 	var mu sync.Mutex
 	var holeEnd int64 // the file is zeros from a range already begun up to here; guarded by mu
@@ -115,6 +120,9 @@ func (j *Job) fill(ctx context.Context, f *transfer.Fetch, part *local.Partial, 
 			continue
 		}
 		r := record.Range{Off: off, Len: min(size, f.Size-off)}
+		if long := (record.Range{Off: off, Len: min(step, f.Size-off)}); size < step && part.Holds(long) {
+			r = long
+		}
 		if off = r.End(); j.memory.Acquire(fetching, copies*r.Len) != nil {
 			break
 		}

@@ -122,7 +122,7 @@ func (j *Job) putFolder(ctx context.Context, src source, dst File) error {
 			j.Unchanged.Add(1)
 			files = append(files, func() { j.check(ctx, "/"+d.Path, j.putMode(ctx, d, WireMode(s.Mode()))) })
 		default:
-			if renamed = renamed || !d.Mode.IsRegular() || !s.Mode().IsRegular(); s.Mode().IsRegular() {
+			if renamed = renamed || !d.Mode.IsRegular() || !s.Mode().IsRegular() || !j.Session.Extended(); s.Mode().IsRegular() {
 				j.Total.Add(s.Size())
 			}
 			files = append(files, func() { j.check(ctx, "/"+d.Path, j.putEntry(ctx, s, d)) })

@@ -38,6 +38,8 @@ type Fetch struct {
 
 	Old  *Version // an earlier version, or nil
 	Have Holdings // or nil
+
+	Dense bool // it has no holes to speak of, so without Old and Have its chunks need not be listed
 }
 
 // Fetched tells more about a range.
@@ -51,7 +53,7 @@ type Fetched struct {
 func (f *Fetch) Range(ctx context.Context, lane lbfsproto.Lane, buf []byte, off int64) (got Fetched, err error) {
 	t := &fetching{Fetch: f, lane: lane, buf: buf, want: record.Range{Off: off, Len: int64(len(buf))}}
 	if t.Old != nil && (t.Old.Size == 0 || t.Old.Data == nil) {
-		t.Fetch = &Fetch{f.Session, f.File, f.Stamp, f.Size, nil, f.Have}
+		t.Fetch = &Fetch{f.Session, f.File, f.Stamp, f.Size, nil, f.Have, f.Dense}
 	}
 	switch whole := []record.Range{t.want}; {
 	case len(buf) == 0:
@@ -60,7 +62,7 @@ func (f *Fetch) Range(ctx context.Context, lane lbfsproto.Lane, buf []byte, off 
 		return got, t.read(ctx, whole, false, true)
 	case t.Old != nil && f.Size <= 32<<10 && f.Size > 256:
 		err = t.read(ctx, whole, true, true)
-	case f.Size <= 8<<10 || t.Old == nil && f.Have == nil && f.Size <= SegmentSize: // larger files may have holes
+	case f.Size <= 8<<10 || t.Old == nil && f.Have == nil && (f.Dense || f.Size <= SegmentSize): // larger files may have holes
 		return got, t.read(ctx, whole, false, true)
 	default:
 		got, err = t.byHashes(ctx)

@@ -72,11 +72,24 @@ func (s *segment) plan(p *part) {
 	p.matchGroups(all, s.outline, base)
 	p.matchEdits(s.Commit.Size)
 	for _, v := range s.Like {
-		if record.Total(p.cover.gaps(p.Range)) > 2*sourceCost && v.Data != nil && v.Source.Stamp != 0 {
-			slack := min(2*p.Len, (record.MaxSpan-SegmentSize)/2)
-			p.adopt(p.diff(p.Range, v, record.Range{Off: p.Off - slack, Len: p.Len + 2*slack}))
+		if left := record.Total(p.cover.gaps(p.Range)); left > 2*sourceCost && v.Data != nil && v.Source.Stamp != 0 {
+			for _, near := range p.whereIn(v, left, s.Commit.Size) {
+				p.adopt(p.diff(p.Range, v, near))
+			}
 		}
 	}
+}
+
+// whereIn returns where in v to look for the bytes that are left of a file of
+// that size: around the same offset, or anywhere if the file may be an extract
+// of v, and there is enough to gain for the time that takes.
+func (p *part) whereIn(v *Version, left, size int64) []record.Range {
+	const maxScan = 64 // bytes of v for each that may be saved
+	if v.Size > 2*size && v.Size <= min(maxScan*left, 4*record.MaxSpan) {
+		return record.Cut([]record.Range{{Len: v.Size}}, record.MaxSpan)
+	}
+	slack := min(2*p.Len, (record.MaxSpan-SegmentSize)/2)
+	return []record.Range{{Off: p.Off - slack, Len: p.Len + 2*slack}}
 }
 
 // matchChunks covers the chunks that are zeros, or that have is holding. It

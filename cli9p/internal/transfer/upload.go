@@ -273,6 +273,7 @@ func (s *segment) run(ctx context.Context, ranges []record.Range, summed bool, l
 		if i == len(writes)-1 && s.holdBack(w) {
 			break
 		}
+		writes[i] = nil // its memory is free as soon as it is answered
 		n := int64(len(w.Data))
 		left -= n
 		s.inFlight.Add(1)

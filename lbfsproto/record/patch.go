@@ -101,9 +101,10 @@ type Signature struct {
 
 // BlockSize returns a good Block for signing regions of old data, each of which
 // probably has an edit in it. Shorter blocks cost more sums, and longer ones
-// more bytes around each edit; the two costs meet near a square root.
+// more bytes around each edit; the two costs meet near a square root. A long
+// region is one where no chunk survived, so its edits are close together.
 func BlockSize(regions []Range) int {
-	return min(max(128, int(2.5*math.Sqrt(float64(Total(regions))/float64(max(1, len(regions)))))), 1024)
+	return min(max(128, int(2.5*math.Sqrt(float64(Total(regions))/float64(max(1, len(regions)))))), 512)
 }
 
 func (s *Signature) code(c *codec.Coder) {

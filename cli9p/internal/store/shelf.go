@@ -80,6 +80,13 @@ func (b *Blob) ancestry() [2]uint64 {
 	return [2]uint64{b.n, fullest.n}
 }
 
+// Follows reports whether the cache has a copy of a version before b.
+func (b *Blob) Follows() bool {
+	b.s.mu.Lock()
+	defer b.s.mu.Unlock()
+	return b.s.blobs[b.Prev[0]] != nil
+}
+
 // Before returns what the cache has of the versions before b, or nil. It may be
 // a mix of two, which is good enough for a guess.
 func (h *Shelf) Before(b *Blob) *transfer.Version {

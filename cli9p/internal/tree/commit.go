@@ -140,6 +140,12 @@ func (a *attempt) likes() (likes []*transfer.Version) {
 			add(v)
 		}
 	}
+	// A journal holds old pieces of a file that is being changed.
+	for other := range a.t.files {
+		if other != a.file && other.writers > 0 && !other.isNew && other.attr.Size > size && len(likes) < 6 {
+			add(a.shelf.Version(other.attr.Stamp()))
+		}
+	}
 	return likes
 }
 

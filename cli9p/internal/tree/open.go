@@ -198,8 +198,12 @@ func (h *Handle) prepare(ctx context.Context, a *record.Attr) error {
 		f.pin = t.session.NewPin()
 	}
 	reads := !h.mode.Write && !f.isDirty()
+	atOnce := a.Size <= smallFile
 	if reads {
-		f.currentBase() // which keeps the copy in the cache
+		// The base keeps the copy in the cache. A changed file costs least in one
+		// piece, since moved bytes are looked for only around the piece that is fetched.
+		b := f.currentBase()
+		atOnce = atOnce || !whole && a.Size <= aheadSize && b.blob.Follows()
 	}
 	t.mu.Unlock()
 	if reads {
@@ -207,7 +211,7 @@ func (h *Handle) prepare(ctx context.Context, a *record.Attr) error {
 	}
 	if reads && !whole {
 		head := record.Range{Len: a.Size}
-		if a.Size > smallFile {
+		if !atOnce {
 			head.Len = store.BlockSize
 		}
 		// Any other failure is the read's to report, if there is one.

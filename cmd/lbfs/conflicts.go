@@ -84,18 +84,14 @@ func (v *conflictsVerb) run(g *globals, verb func(*cobra.Command, []string) erro
 		}
 		var status struct {
 			Addr, Aname string
-			Unsent      []struct {
-				ID json.RawMessage
-				keptVersion
-			}
+			Unsent      []keptVersion
 		}
 		if err := json.Unmarshal(text, &status); err != nil {
 			return fmt.Errorf("the status of the mount at %s: %w", v.mount, err)
 		}
 		v.g.addr, v.g.aname = status.Addr, status.Aname
-		for _, u := range status.Unsent {
-			k := u.keptVersion
-			k.ID, k.Path = unsentPrefix+strings.Trim(string(u.ID), `"`), path.Join("/", k.Path)
+		for _, k := range status.Unsent {
+			k.ID, k.Path = unsentPrefix+k.ID, path.Join("/", k.Path)
 			v.unsent = append(v.unsent, k)
 		}
 		return verb(cmd, args)

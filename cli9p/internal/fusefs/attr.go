@@ -70,7 +70,8 @@ func (m *Mount) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.At
 			return status(err)
 		}
 	}
-	if m.fillAttr(ino, out); ino.pages.Load() != ino.node.Version() && m.isOpen(ino) {
+	// On a new size the kernel drops its pages by itself.
+	if !m.fillAttr(ino, out) && ino.pages.Load() != ino.node.Version() && m.isOpen(ino) {
 		go m.freshenPages(ino) // the caller may hold a page's lock
 	}
 	return fuse.OK

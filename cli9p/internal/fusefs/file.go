@@ -65,7 +65,7 @@ func (m *Mount) opened(in *inode, file *tree.Handle, pid uint32, out *fuse.OpenO
 	if version := in.node.Version(); in.pages.Swap(version) == version {
 		out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
 	} else {
-		m.server.InodeNotify(in.id, -1, 0) // its size may be out of date too
+		m.dropAttr(in) // its size may be out of date too
 	}
 }
 
@@ -109,6 +109,9 @@ func (m *Mount) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.
 	ctx := newRequest(cancel, in.Pid)
 	defer ctx.finish()
 	n, err := m.handle(in.Fh).file.ReadAt(ctx, buf[:in.Size], int64(in.Offset))
+	if err != nil && ctx.Err() == nil && m.tree.Connected() { // the program may see no more than EIO or SIGBUS
+		m.opts.Log.Warn("a read failed", "inode", m.node(in.NodeId).Ino(), "offset", in.Offset, "err", err)
+	}
 	return fuse.ReadResultData(buf[:n]), status(err)
 }
 
@@ -139,7 +142,7 @@ func (m *Mount) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	ctx, h := newRequest(cancel, in.Pid), m.handle(in.Fh)
 	defer ctx.finish()
 	var err error
-	if h.file.Mode().Write && (!h.file.HasDraft() || !m.isBystander(h, in.Pid)) {
+	if h.file.Mode().Write && (!h.file.IsDirty() || !m.isBystander(h, in.Pid)) {
 		err = h.file.Flush(ctx)
 	}
 	if h.file.Holds(in.LockOwner, record.LockRange) {

@@ -61,7 +61,9 @@ type inode struct {
 	node    *tree.Node
 	lookups uint64
 
-	attrUntil time.Time // the kernel trusts its attributes until then
+	attrUntil time.Time  // the kernel trusts its attributes until then
+	dropping  sync.Mutex // taken before Mount.mu
+	size      uint64     // as last given to the kernel
 	opens     int
 	pages     atomic.Uint64 // the node's version that the page cache is of
 	calmAt    time.Time     // of a folder: until then its entries are not cached in the kernel

@@ -20,6 +20,8 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
+var errOtherExport = errors.New("the server now exports another folder")
+
 // A link is one connection, ready for calls.
 type link struct {
 	conn  *conn.Conn
@@ -108,7 +110,7 @@ func (s *Session) greet(ctx context.Context, l *link) error {
 	}
 	// An empty mount point in place of the export must not look like an export that was emptied.
 	if known := s.Info().Root.ID; known != (record.ID{}) && known != hello.Reply.Root.ID {
-		return errors.New("the server now exports another folder")
+		return errOtherExport
 	}
 	l.info = hello.Reply
 	if s.cfg.Holder != nil && (l.plain != nil || l.info.Session != hello.Resume) {

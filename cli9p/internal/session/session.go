@@ -150,7 +150,7 @@ func (s *Session) reconnect(ctx context.Context) *link {
 			return l
 		}
 		s.update(func() {
-			if dial.Permanent(err) && err.Error() != s.cause.Error() {
+			if (dial.Permanent(err) || errors.Is(err, errOtherExport)) && err.Error() != s.cause.Error() {
 				s.cfg.Logger.Error("cannot reconnect", "err", err)
 			}
 			s.cause = err

@@ -175,7 +175,9 @@ func (h *holder) Revoke(events []record.Event) {
 			t.gen++
 			all = true
 		case record.EventFolder:
-			k.name, all = wholeFolder, true
+			// A folder that has been removed is the usual case, and has nothing to drop.
+			n := t.node(e.Ino)
+			k.name, all = wholeFolder, all || n != nil && n.dir != nil && !n.removed
 		case record.EventEntry:
 			if k.name, s.Name, s.Dir = e.Name, e.Name, t.node(e.Ino); s.Dir == nil || s.Dir.dir == nil {
 				s.Dir = nil

@@ -213,11 +213,11 @@ func (n *Node) Truncate(ctx context.Context, size int64) error {
 	return h.Flush(ctx)
 }
 
-// HasDraft reports whether the file has changes that no flush has taken up.
-func (h *Handle) HasDraft() bool {
+// IsDirty reports whether the file has changes that the server lacks.
+func (h *Handle) IsDirty() bool {
 	h.f.t.mu.Lock()
 	defer h.f.t.mu.Unlock()
-	return h.f.open != nil
+	return h.f.isDirty()
 }
 
 func (f *file) isAppending() bool {

@@ -1,0 +1,137 @@
+//go:build linux
+
+package mount
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/anishathalye/porcupine"
+
+	"github.com/lbfs9p/lbfs/tests/internal/rig"
+)
+
+// An access is an operation on one name, whose state is its contents, or "" for absent.
+type access struct{ kind, name, value string }
+
+var nameModel = porcupine.Model{
+	Partition: func(history []porcupine.Operation) (parts [][]porcupine.Operation) {
+		byName := map[string][]porcupine.Operation{}
+		for _, op := range history {
+			byName[op.Input.(access).name] = append(byName[op.Input.(access).name], op)
+		}
+		for _, part := range byName {
+			parts = append(parts, part)
+		}
+		return parts
+	},
+	Init: func() any { return "" },
+	Step: func(state, input, output any) (bool, any) {
+		have, in := state.(string), input.(access)
+		switch in.kind {
+		case "read":
+			return output == have, have
+		case "size":
+			return output == len(have), have
+		case "list":
+			return output == (have != ""), have
+		case "remove":
+			return output == (have != ""), ""
+		case "claim":
+			if have != "" {
+				return output == false, have
+			}
+			return output == true, in.value
+		}
+		return true, in.value
+	},
+}
+
+func perform(c *client, a access) (any, error) {
+	path, tmp := c.at(a.name), c.at(fmt.Sprintf("tmp-%.12s", a.value))
+	absent := func(err error) (bool, error) {
+		if errors.Is(err, os.ErrNotExist) || errors.Is(err, os.ErrExist) {
+			return false, nil
+		}
+		return err == nil, err
+	}
+	switch a.kind {
+	case "read":
+		b, err := os.ReadFile(path)
+		_, err = absent(err)
+		return string(b), err
+	case "size":
+		info, err := os.Stat(path)
+		if ok, err := absent(err); !ok {
+			return 0, err
+		}
+		return int(info.Size()), nil
+	case "list":
+		list, err := os.ReadDir(c.Dir)
+		return slices.ContainsFunc(list, func(e os.DirEntry) bool { return e.Name() == a.name }), err
+	case "remove":
+		return absent(os.Remove(path))
+	case "claim":
+		return absent(os.Symlink("x", path))
+	case "overwrite":
+		return nil, os.WriteFile(path, []byte(a.value), 0o644)
+	}
+	return nil, errors.Join(os.WriteFile(tmp, []byte(a.value), 0o644), os.Rename(tmp, path))
+}
+
+// What a close, a rename, a create or an unlink has done, every client sees from then on.
+func TestHistoriesOfThreeClientsAreLinearizable(t *testing.T) {
+	s := newSite(t)
+	kinds := map[string][]string{
+		"in-place": {"overwrite", "read", "read", "size"},
+		"renamed":  {"replace", "remove", "read", "read", "size", "list"},
+		"claimed":  {"claim", "remove", "list"},
+	}
+	rig.WriteFile(t, s.at("in-place"), "")
+	var mu sync.Mutex
+	var history []porcupine.Operation
+	var clients sync.WaitGroup
+	began := time.Now()
+	for id := range 3 {
+		c, r := s.mount(), seeded(uint64(id))
+		c.link.SetShape(rig.Shape{RTT: time.Duration(id) * time.Millisecond})
+		clients.Go(func() {
+			for i := range 500 {
+				a := access{name: []string{"in-place", "renamed", "claimed"}[r.IntN(3)]}
+				a.kind, a.value = kinds[a.name][r.IntN(len(kinds[a.name]))], strings.Repeat(fmt.Sprintf("%d-%09d ", id, i), 1+r.IntN(1<<r.IntN(15)))
+				op := porcupine.Operation{ClientId: id, Input: a, Call: int64(time.Since(began))}
+				var err error
+				if op.Output, err = perform(c, a); err != nil {
+					t.Errorf("client %d: %s %s: %v", id, a.kind, a.name, err)
+					return
+				}
+				op.Return = int64(time.Since(began))
+				mu.Lock()
+				history = append(history, op)
+				mu.Unlock()
+			}
+		})
+	}
+	clients.Wait()
+	for _, part := range nameModel.Partition(history) {
+		if t.Failed() || porcupine.CheckOperations(nameModel, part) {
+			continue
+		}
+		_, info := porcupine.CheckOperationsVerbose(nameModel, part, time.Minute)
+		longest := 0
+		for _, order := range info.PartialLinearizations()[0] {
+			longest = max(longest, len(order))
+		}
+		for _, op := range part[max(0, longest-8):min(len(part), longest+4)] {
+			a, out := op.Input.(access), fmt.Sprint(op.Output)
+			t.Logf("%9d..%9d µs  client %d  %-9s %.11s (%d) -> %.11s (%d)", op.Call/1e3, op.Return/1e3, op.ClientId, a.kind, a.value, len(a.value), out, len(out))
+		}
+		t.Errorf("the history of %q has no valid order", part[0].Input.(access).name)
+	}
+}

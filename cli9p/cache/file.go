@@ -124,7 +124,7 @@ func (f *file) Walk(names []string) (qids []p9.QID, _ p9.File, err error) {
 		}
 		qids = append(qids, qidOf(n))
 	}
-	return qids, f.attach.file(n), nil
+	return qids, f.file(n), nil
 }
 
 func (*file) WalkGetAttr([]string) ([]p9.QID, p9.File, p9.AttrMask, p9.Attr, error) {

@@ -63,7 +63,7 @@ func (f *file) Create(name string, flags p9.OpenFlags, perm p9.FileMode, uid p9.
 	if err != nil {
 		return nil, p9.QID{}, 0, err
 	}
-	made := f.attach.file(h.Node())
+	made := f.file(h.Node())
 	return made, made.becomeOpen(h, created), 0, nil
 }
 
@@ -160,7 +160,7 @@ func (f *file) Rename(newDir p9.File, newName string) error {
 	if err != nil {
 		return err
 	}
-	return f.attach.file(dir).WithContext(f.ctx).RenameAt(name, newDir, newName)
+	return f.file(dir).WithContext(f.ctx).RenameAt(name, newDir, newName)
 }
 
 // Remove implements srv.Remover.

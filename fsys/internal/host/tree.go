@@ -297,10 +297,10 @@ func PathOf(dir, fd FD) (string, error) {
 
 // Within returns p as a path from the folder prefix, if it is there or below.
 func Within(prefix, p string) (string, bool) {
-	switch {
-	case prefix == "":
+	switch prefix {
+	case "":
 		return p, true
-	case prefix == p:
+	case p:
 		return "", true
 	}
 	return strings.CutPrefix(p, prefix+"/")

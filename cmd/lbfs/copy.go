@@ -37,8 +37,9 @@ func (f *copyFlags) addTo(cmd *cobra.Command) *cobra.Command {
 
 // run copies each source, shows the progress, and ends with what it all cost.
 func (f *copyFlags) run(ctx context.Context, w *workspace, sources []string, one func(string, cli9p.CopyOptions) (cli9p.Tally, error)) error {
-	if os.Getenv("GOGC") == "" { // the heap is mostly buffers, which are quick to collect
-		debug.SetGCPercent(50)
+	// By default, the garbage of a large file's buffers would double what they take.
+	if os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetMemoryLimit(128 << 20)
 	}
 	began, progress := time.Now(), show.NewProgress(w.stderr)
 	var done cli9p.Tally

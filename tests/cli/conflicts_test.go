@@ -19,7 +19,7 @@ func TestVersionThatLostCanBeFetchedAndDropped(t *testing.T) {
 	loser := rig.Random(1, 1<<20)
 	rig.WriteFile(t, s.Home+"/loser", loser)
 	s.Run("put", "loser", "f")
-	// A process that is started meanwhile would close the file, and so commit it.
+	// The write comes last, since starting a process closes the file, and so commits it.
 	_, err = f.WriteString("the winner")
 	check(t, err)
 	check(t, f.Close())

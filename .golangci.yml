@@ -6,6 +6,9 @@ linters:
     errcheck:
       # A file that was written is synced, and that error is checked.
       exclude-functions: [golang.org/x/sys/unix.Close]
+    staticcheck:
+      # QF1008 would hide which embedded type's method is meant.
+      checks: [all, -ST1000, -ST1003, -ST1016, -ST1020, -ST1021, -ST1022, -QF1008]
     usetesting:
       os-mkdir-temp: false
       context-background: false

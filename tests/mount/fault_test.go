@@ -4,9 +4,11 @@ package mount
 
 import (
 	"bytes"
+	"encoding/gob"
 	"errors"
 	"math/rand/v2"
 	"os"
+	"os/exec"
 	"slices"
 	"testing"
 	"time"
@@ -14,63 +16,112 @@ import (
 	"github.com/lbfs9p/lbfs/tests/internal/rig"
 )
 
-// A save turns the file into next, by one close.
+// A save changes the file "f" in a folder, by one close.
 type save struct {
-	how  string
-	next []byte
-	do   func(path string) error
+	Dir     string
+	How     string
+	Data    []byte
+	Offsets []int64 // of a patch
 }
 
-func writeAt(path string, flags int, data []byte, offsets ...int64) error {
-	f, err := os.OpenFile(path, os.O_WRONLY|flags, 0o644)
+func (sv save) do(dir *os.Root) error {
+	name, flags := "f", map[string]int{"overwrite": os.O_TRUNC, "append": os.O_APPEND, "rename": os.O_CREATE | os.O_TRUNC}[sv.How]
+	if sv.How == "rename" {
+		name = "f.tmp"
+	}
+	f, err := dir.OpenFile(name, os.O_WRONLY|flags, 0o644)
 	if err != nil {
 		return err
 	}
-	if len(offsets) == 0 {
-		_, err = f.Write(data)
+	if len(sv.Offsets) == 0 {
+		_, err = f.Write(sv.Data)
 	}
-	for _, off := range offsets {
-		_, failed := f.WriteAt(data, off)
+	for _, off := range sv.Offsets {
+		_, failed := f.WriteAt(sv.Data, off)
 		err = errors.Join(err, failed)
 	}
-	return errors.Join(err, f.Close())
+	if err = errors.Join(err, f.Close()); err != nil || name == "f" {
+		return err
+	}
+	return dir.Rename(name, "f")
 }
 
-func randomSave(r *rand.Rand, old []byte) save {
-	data := rig.Random(r.Uint64(), 1+r.IntN(1<<(8+r.IntN(13))))
-	at := r.IntN(len(old))
-	edited := slices.Concat(old[:at], data, old[min(len(old), at+r.IntN(2*len(data))):])
-	edited = edited[max(0, len(edited)-3<<20):]
-	switch r.IntN(4) {
-	case 0:
-		return save{"overwrite", edited, func(path string) error { return writeAt(path, os.O_TRUNC, edited) }}
-	case 1:
-		return save{"append", slices.Concat(old, data), func(path string) error { return writeAt(path, os.O_APPEND, data) }}
-	case 2:
+// beSaver makes the saves on standard input, and answers twice for each: when
+// it starts, and with its error. It is a process of its own, since a server that
+// the test restarts would otherwise close the test's files before it could run.
+func beSaver() error {
+	in, out := gob.NewDecoder(os.Stdin), gob.NewEncoder(os.Stdout)
+	for {
+		var sv save
+		if err := in.Decode(&sv); err != nil {
+			return nil
+		}
+		dir, err := os.OpenRoot(sv.Dir)
+		if err := errors.Join(err, out.Encode("")); err != nil {
+			return err
+		}
+		outcome := ""
+		if err := sv.do(dir); err != nil {
+			outcome = err.Error()
+		}
+		if dir.Close(); out.Encode(outcome) != nil {
+			return nil
+		}
+	}
+}
+
+// startSaver returns a function that starts a save, and returns one that waits for it.
+func startSaver(t *testing.T) func(save) (wait func() error) {
+	cmd := exec.Command(os.Args[0])
+	cmd.Env, cmd.Stderr = append(os.Environ(), saverVariable+"=1"), os.Stderr
+	stdin, err := cmd.StdinPipe()
+	must(t, err)
+	stdout, err := cmd.StdoutPipe()
+	must(t, errors.Join(err, cmd.Start()))
+	t.Cleanup(func() { must(t, errors.Join(stdin.Close(), cmd.Wait())) })
+	in, out := gob.NewEncoder(stdin), gob.NewDecoder(stdout)
+	return func(sv save) func() error {
+		var outcome string
+		must(t, in.Encode(sv))
+		must(t, out.Decode(&outcome))
+		return func() error {
+			if must(t, out.Decode(&outcome)); outcome != "" {
+				return errors.New(outcome)
+			}
+			return nil
+		}
+	}
+}
+
+// randomSave returns a save, and what it makes of old.
+func randomSave(r *rand.Rand, dir string, old []byte) (save, []byte) {
+	data, at := rig.Random(r.Uint64(), 1+r.IntN(1<<(8+r.IntN(13)))), r.IntN(len(old))
+	switch how := []string{"overwrite", "rename", "append", "patch"}[r.IntN(4)]; how {
+	case "append":
+		return save{dir, how, data, nil}, slices.Concat(old, data)
+	case "patch":
 		next := append(slices.Clone(old), make([]byte, max(0, at+len(data)-len(old)))...)
 		copy(next[at/2:], data)
 		copy(next[at:], data)
-		return save{"patch", next, func(path string) error { return writeAt(path, 0, data, int64(at/2), int64(at)) }}
+		return save{dir, how, data, []int64{int64(at / 2), int64(at)}}, next
+	default:
+		next := slices.Concat(old[:at], data, old[min(len(old), at+r.IntN(2*len(data))):])
+		next = next[max(0, len(next)-3<<20):]
+		return save{dir, how, next, nil}, next
 	}
-	return save{"rename", edited, func(path string) error {
-		if err := writeAt(path+".tmp", os.O_CREATE|os.O_TRUNC, edited); err != nil {
-			return err
-		}
-		return os.Rename(path+".tmp", path)
-	}}
 }
 
 // Each round breaks something at a random point of a save. Afterwards the file
 // is the old one or the new one, and the new one if the save was acknowledged.
 func TestFaultsLoseNoAcknowledgedWriteAndMixNoFile(t *testing.T) {
-	rig.Need(t, rig.FUSE) // not in parallel: others' children would close its files, and others' load would spoil its aim
+	rig.Need(t, rig.FUSE) // not in parallel: others' load would spoil its aim
 	r := rig.New(t)
 	s, random := &site{r, t, r.Serve()}, seeded(0)
 	c, have := s.mount(), rig.Random(0, 1<<20)
 	rig.WriteFile(t, c.at("f"), have)
-	took, tally := 30*time.Millisecond, map[string]int{}
+	start, took, tally := startSaver(t), 30*time.Millisecond, map[string]int{}
 	for round := range number("LBFS_FAULT_ROUNDS", 40) {
-		sv, began := randomSave(random, have), time.Now()
+		sv, next := randomSave(random, c.Dir, have)
 		fault := []string{"none", "cut", "cut up", "cut down", "kill server", "kill server", "kill client", "kill client", "kill both"}[random.IntN(9)]
 		switch fault {
 		case "cut up":
@@ -78,7 +129,7 @@ func TestFaultsLoseNoAcknowledgedWriteAndMixNoFile(t *testing.T) {
 		case "cut down":
 			c.link.CutAfter(rig.Down, random.Int64N(150))
 		}
-		wait := background(func() error { return sv.do(c.at("f")) })
+		wait, began := start(sv), time.Now()
 		if fault != "none" {
 			time.Sleep(time.Duration(random.Float64() * random.Float64() * 2 * float64(took)))
 		}
@@ -102,22 +153,21 @@ func TestFaultsLoseNoAcknowledgedWriteAndMixNoFile(t *testing.T) {
 		c.link.CutAfter(rig.Up, -1)
 		c.link.CutAfter(rig.Down, -1)
 		if c.Exited() {
-			os.Remove(c.at("f.tmp")) // a save that went on after the unmount wrote under the mount point
 			c.Restart()
 			c.awaitSent()
 		} else if err != nil {
-			t.Fatalf("round %d: %s with %s: %v", round, sv.how, fault, err)
+			t.Fatalf("round %d: %s with %s: %v", round, sv.How, fault, err)
 		}
 		// Through the server, which lets no reader see a commit that is under way.
 		got := []byte(s.Run("-a", s.server.Addr, "read", "f"))
 		switch {
-		case bytes.Equal(got, sv.next):
+		case bytes.Equal(got, next):
 			tally[fault+": new"]++
 		case bytes.Equal(got, have) && err != nil:
 			tally[fault+": old"]++
 		default:
 			t.Fatalf("round %d: %s with %s returned %v, and left %d bytes; the old file had %d (same: %v), the new %d",
-				round, sv.how, fault, err, len(got), len(have), bytes.Equal(got, have), len(sv.next))
+				round, sv.How, fault, err, len(got), len(have), bytes.Equal(got, have), len(next))
 		}
 		have = got
 		awaitFile(t, c.at("f"), have)

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"flag"
+	"log"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -19,8 +20,16 @@ import (
 	"github.com/lbfs9p/lbfs/tests/internal/rig"
 )
 
-// Most of these tests wait for leases and timeouts, not for a processor.
+const saverVariable = "LBFS_TEST_SAVER"
+
 func TestMain(m *testing.M) {
+	if os.Getenv(saverVariable) != "" {
+		if err := beSaver(); err != nil {
+			log.Fatal(err)
+		}
+		return
+	}
+	// Most of these tests wait for leases and timeouts, not for a processor.
 	_ = flag.Set("test.parallel", "8") // the command line still wins
 	os.Exit(m.Run())
 }

@@ -2,20 +2,16 @@
 
 package fusefs
 
-// The kernel caches names and attributes, and is told to drop them when their
-// lease is called back.
+// The kernel caches pages, attributes and names. On a callback it is told to
+// drop attributes, which takes no lock, and with them go the pages.
 //
-// Dropping a name needs its folder's lock, which a call of ours may hold while
-// it waits for another client, who may be waiting for us in the same way. So
-// nothing is given to the kernel for more than maxTrust, and Drop waits for the
-// kernel or for that time, whichever comes first.
-//
-// The name of a folder is never dropped, only waited out: that would break
-// getcwd in the folder, and take away whatever is mounted below it.
+// Names are given to it only briefly, and a callback waits them out. Telling it
+// to drop one needs the folder's lock, which a call of ours may hold while it
+// waits for the server: two clients would deadlock, and kill -9 could not end
+// this process. It would also break getcwd in the folder that was dropped.
 
 import (
 	"maps"
-	"sync"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -24,10 +20,10 @@ import (
 )
 
 const (
-	maxTrust    = time.Second
-	folderTrust = 200 * time.Millisecond
-	latency     = 50 * time.Millisecond // allowed for a reply to reach the kernel
-	unrest      = time.Minute           // a folder that made a callback wait caches no names for this long
+	attrTrust = time.Second
+	nameTrust = 200 * time.Millisecond
+	latency   = 50 * time.Millisecond // allowed for a reply to reach the kernel
+	unrest    = time.Minute           // a folder that has had a callback caches no names for this long
 )
 
 type name struct {
@@ -35,28 +31,39 @@ type name struct {
 	name string
 }
 
-// A grant is a name that the kernel may be trusting.
-type grant struct {
-	until  time.Time
-	folder bool // it may lead to one
-}
-
+// grants are the names that the kernel may be trusting, and until when.
 type grants struct {
-	names map[name]grant
+	until map[name]time.Time
 	swept time.Time
 }
 
-func (g *grants) add(n name, more grant) {
+func (g *grants) add(n name, until time.Time) {
 	now := time.Now()
-	if now.Sub(g.swept) > 2*maxTrust {
+	if now.Sub(g.swept) > 4*nameTrust {
 		g.swept = now
-		if maps.DeleteFunc(g.names, func(_ name, k grant) bool { return k.until.Before(now) }); len(g.names) == 0 {
-			g.names = map[name]grant{}
+		if maps.DeleteFunc(g.until, func(_ name, t time.Time) bool { return t.Before(now) }); len(g.until) == 0 {
+			g.until = map[name]time.Time{}
 		}
 	}
-	if more.until.After(now) {
-		g.names[n] = more
+	if until.After(now) {
+		g.until[n] = until
 	}
+}
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}
+
+// swapGrants notes that the kernel is moving its trust in each of two names to the other.
+func (m *Mount) swapGrants(a, b name) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	until := later(m.granted.until[a], m.granted.until[b])
+	m.granted.add(a, until)
+	m.granted.add(b, until)
 }
 
 // fillEntry describes what a name leads to, which is nothing if child is nil.
@@ -66,20 +73,17 @@ func (m *Mount) fillEntry(parent uint64, entry string, child *tree.Node, out *fu
 	defer m.mu.Unlock()
 	now := time.Now()
 	if dir := m.inodes[parent]; now.After(dir.calmAt) {
-		trust, folder := min(maxTrust, dir.node.TrustEntry(entry, child)), child != nil && child.IsDir()
-		if folder {
-			trust = min(trust, folderTrust)
-		}
-		if trust > 0 {
+		if trust := min(nameTrust, dir.node.TrustEntry(entry, child)); trust > 0 {
 			out.SetEntryTimeout(trust)
-			m.granted.add(name{parent, entry}, grant{now.Add(trust + latency), folder})
+			m.granted.add(name{parent, entry}, now.Add(trust+latency))
 		}
 	}
 	if child == nil {
 		return
 	}
 	in := m.byNode[child]
-	if in == nil {
+	fresh := in == nil
+	if fresh {
 		m.last++
 		in = &inode{id: m.last, node: child, size: uint64(child.KnownAttr().Size)}
 		in.pages.Store(child.Version())
@@ -87,7 +91,11 @@ func (m *Mount) fillEntry(parent uint64, entry string, child *tree.Node, out *fu
 	}
 	in.lookups++
 	out.NodeId = in.id
-	out.SetAttrTimeout(m.describe(in, &out.Attr))
+	trust := m.describe(in, &out.Attr)
+	if fresh { // until the kernel has made the inode, it cannot be told to drop anything of it
+		trust = min(trust, out.EntryTimeout())
+	}
+	out.SetAttrTimeout(trust)
 }
 
 // fillAttr reports whether the size is news to the kernel.
@@ -101,7 +109,7 @@ func (m *Mount) fillAttr(in *inode, out *fuse.AttrOut) (resized bool) {
 
 // describe returns how long the kernel may trust what it writes to out. m.mu is held.
 func (m *Mount) describe(in *inode, out *fuse.Attr) time.Duration {
-	trust := min(maxTrust, in.node.Trust())
+	trust := min(attrTrust, in.node.Trust())
 	m.ids.toKernel(in.node.KnownAttr(), out)
 	// The kernel ignores a reply that crosses an invalidation, and would then
 	// end a read at the old size. What it does not trust needs no invalidation.
@@ -109,7 +117,7 @@ func (m *Mount) describe(in *inode, out *fuse.Attr) time.Duration {
 		trust = 0
 	}
 	if in.size = out.Size; trust > 0 {
-		in.attrUntil = time.Now().Add(maxTrust + latency)
+		in.attrUntil = time.Now().Add(attrTrust + latency)
 	}
 	return trust
 }
@@ -119,55 +127,43 @@ func (in *inode) isTrusted() bool { return time.Now().Before(in.attrUntil) }
 
 // Drop implements tree.Watcher.
 func (m *Mount) Drop(stale []tree.Stale) {
-	names := map[name]grant{}
+	var until time.Time
 	var inodes []*inode
 	m.mu.Lock()
 	for _, s := range stale {
 		if dir := m.byNode[s.Dir]; dir != nil {
-			n := name{dir.id, s.Name}
-			names[n] = m.granted.names[n]
+			until, dir.calmAt = later(until, m.granted.until[name{dir.id, s.Name}]), time.Now().Add(unrest)
 		}
 		if in := m.byNode[s.Node]; in != nil {
 			inodes = append(inodes, in)
 		}
 	}
 	m.mu.Unlock()
-	m.drop(names, inodes)
+	m.drop(inodes, until)
 }
 
 // DropAll implements tree.Watcher.
 func (m *Mount) DropAll() {
+	var until time.Time
 	var inodes []*inode
 	m.mu.Lock()
-	names := maps.Clone(m.granted.names)
+	for _, t := range m.granted.until {
+		until = later(until, t)
+	}
 	for _, in := range m.inodes {
 		if in.isTrusted() {
 			inodes = append(inodes, in)
 		}
 	}
 	m.mu.Unlock()
-	m.drop(names, inodes)
+	m.drop(inodes, until)
 }
 
-func (m *Mount) drop(names map[name]grant, inodes []*inode) {
-	byDir := map[uint64]map[string]grant{}
-	for n, k := range names {
-		if time.Now().Before(k.until) {
-			if byDir[n.dir] == nil {
-				byDir[n.dir] = map[string]grant{}
-			}
-			byDir[n.dir][n.name] = k
-		}
-	}
-	var wg sync.WaitGroup
-	for dir, names := range byDir {
-		wg.Go(func() { m.dropIn(dir, names) })
-	}
-	wg.Wait()
-	// After the names, so that a lookup that was under way has made its inode.
+func (m *Mount) drop(inodes []*inode, until time.Time) {
 	for _, in := range inodes {
 		m.dropAttr(in)
 	}
+	time.Sleep(time.Until(until))
 }
 
 // dropAttr returns once the kernel no longer trusts the attributes that it has.
@@ -182,40 +178,6 @@ func (m *Mount) dropAttr(in *inode) {
 	}
 }
 
-// dropIn returns once the kernel trusts none of these names in a folder.
-func (m *Mount) dropIn(dir uint64, names map[string]grant) {
-	var last, lastFolder time.Time
-	for _, k := range names {
-		if k.until.After(last) {
-			last = k.until
-		}
-		if k.folder && k.until.After(lastFolder) {
-			lastFolder = k.until
-		}
-	}
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		for name, k := range names {
-			if !k.folder && time.Now().Before(k.until) {
-				m.server.EntryNotify(dir, name)
-			}
-		}
-	}()
-	calm := lastFolder.IsZero()
-	select {
-	case <-done:
-	case <-time.After(time.Until(last)):
-		calm = false
-	}
-	m.mu.Lock()
-	if in := m.inodes[dir]; in != nil && !calm {
-		in.calmAt = time.Now().Add(unrest)
-	}
-	m.mu.Unlock()
-	time.Sleep(time.Until(lastFolder))
-}
-
 // freshenPages returns once the kernel has no pages of an earlier version of the file.
 func (m *Mount) freshenPages(in *inode) {
 	version := in.node.Version()
@@ -223,16 +185,4 @@ func (m *Mount) freshenPages(in *inode) {
 		m.server.InodeNotify(in.id, 0, 0)
 		in.pages.Store(version)
 	}
-}
-
-// swapGrants notes that the kernel has moved its trust in each of two names to the other.
-func (m *Mount) swapGrants(a, b name) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	either, other := m.granted.names[a], m.granted.names[b]
-	if either.folder = either.folder || other.folder; other.until.After(either.until) {
-		either.until = other.until
-	}
-	m.granted.add(a, either)
-	m.granted.add(b, either)
 }

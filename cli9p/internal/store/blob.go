@@ -129,12 +129,13 @@ func (b *Blob) ReadAt(p []byte, off int64) (int, error) {
 		return len(p), nil
 	}
 	if bad.Len > 0 {
-		b.s.log.Warn("found damage in the cache; fetching that part again", "file", b.fileName(), "offset", bad.Off)
+		b.s.log.Warn("part of the cache fails its checksum, as it may after a crash; fetching it again", "file", b.fileName(), "offset", bad.Off)
 		b.mu.Lock()
 		for _, k := range blocks(Align(bad, b.Size)) {
 			b.set(k, absent)
 		}
 		b.mu.Unlock()
+		b.changed(nil)
 	}
 	return 0, ErrMissing
 }

@@ -104,7 +104,7 @@ func (f *file) Create(name string, flags p9.OpenFlags, perm p9.FileMode, uid p9.
 	if err != nil {
 		return nil, p9.QID{}, 0, err
 	}
-	return made, made.openQID(flags), 0, nil
+	return made, made.qid(), 0, nil
 }
 
 func (f *file) make(name string, spec host.Spec) (qid p9.QID, err error) {

@@ -53,16 +53,6 @@ func hostFlags(mode p9.OpenFlags) int {
 	return flags
 }
 
-// openQID answers an open. Version zero keeps Linux from caching what is
-// appended, which it would write back a page at a time, old bytes included.
-func (f *fid) openQID(mode p9.OpenFlags) p9.QID {
-	q := f.qid()
-	if mode&lAppend != 0 {
-		q.Version = 0
-	}
-	return q
-}
-
 func (f *file) Open(mode p9.OpenFlags) (p9.QID, uint32, error) {
 	if f.opened.Load() != nil {
 		return p9.QID{}, 0, unix.EBADF
@@ -86,7 +76,7 @@ func (f *file) Open(mode p9.OpenFlags) (p9.QID, uint32, error) {
 		return p9.QID{}, 0, err
 	}
 	f.handle.Close() // one descriptor is enough
-	return f.openQID(mode), 0, nil
+	return f.qid(), 0, nil
 }
 
 // reopen opens the file that fd holds. Having created a file, a caching Linux

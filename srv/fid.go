@@ -18,6 +18,7 @@ type fid struct {
 	trail   *trail
 	open    bool
 	mode    p9.OpenFlags // the access mode, if open
+	appends bool         // it was opened with O_APPEND
 	mailbox Mailbox      // set if file is one, and open
 	xattr   *xattr
 }

@@ -1,6 +1,7 @@
 package srv
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -12,7 +13,12 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto"
 )
 
-const oTrunc = 0o1000 // Linux's
+// Linux's values.
+const (
+	oTrunc   = 0o1000
+	oAppend  = 0o2000
+	pageSize = 4096
+)
 
 func (r *request) lopen(t *lbfsproto.Tlopen) (lbfsproto.Message, error) {
 	f, err := r.fid(t.Fid)
@@ -50,7 +56,7 @@ func (r *request) lcreate(t *lbfsproto.Tlcreate) (lbfsproto.Message, error) {
 }
 
 func (f *fid) opened(flags p9.OpenFlags) {
-	f.open, f.mode = true, flags.Mode()
+	f.open, f.mode, f.appends = true, flags.Mode(), flags&oAppend != 0
 	f.mailbox, _ = f.file.(Mailbox)
 }
 
@@ -123,11 +129,26 @@ func (r *request) write(t *lbfsproto.Twrite) (lbfsproto.Message, error) {
 	case t.Offset > math.MaxInt64:
 		return nil, linux.EINVAL
 	}
-	n, err := r.view(f.file).WriteAt(t.Data, int64(t.Offset))
+	old := r.repeated(f, t)
+	n, err := r.view(f.file).WriteAt(t.Data[old:], int64(t.Offset)+int64(old))
 	if n > 0 {
 		err = nil // the client meets it again with the rest
 	}
-	return &lbfsproto.Rwrite{Count: uint32(n)}, err
+	return &lbfsproto.Rwrite{Count: uint32(old + n)}, err
+}
+
+// repeated returns how much of an append is in the file already. A caching Linux
+// sends the whole of the last page again, on a fid that it can also read.
+func (r *request) repeated(f *fid, t *lbfsproto.Twrite) int {
+	if !f.appends || f.mode != p9.ReadWrite || t.Offset%pageSize != 0 {
+		return 0
+	}
+	tail := make([]byte, min(len(t.Data), pageSize))
+	n, err := r.view(f.file).ReadAt(tail, int64(t.Offset))
+	if err != nil && !errors.Is(err, io.EOF) || n == len(tail) || !bytes.HasPrefix(t.Data, tail[:n]) {
+		return 0
+	}
+	return n
 }
 
 // postsForbidden reports whether the server enforces a read-only grant. It does

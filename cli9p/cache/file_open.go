@@ -95,8 +95,7 @@ func (f *file) openFile(n *tree.Node, flags p9.OpenFlags) (*tree.Handle, error) 
 	return h, err
 }
 
-// becomeOpen returns the QID that answers the open. Version zero keeps Linux from
-// caching what is appended, which it would write back a page at a time, old bytes included.
+// becomeOpen takes over h, and returns the QID that answers the open.
 func (f *fid) becomeOpen(h *tree.Handle, created bool) p9.QID {
 	o, a := &opened{Handle: h, created: created}, h.Node().KnownAttr()
 	if o.end.Store(a.Size); h.Mode().Write {
@@ -105,11 +104,7 @@ func (f *fid) becomeOpen(h *tree.Handle, created bool) p9.QID {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.isOpen, f.open, f.node = true, o, h.Node()
-	qid := a.QID()
-	if h.Mode().Append {
-		qid.Version = 0
-	}
-	return qid
+	return a.QID()
 }
 
 func (f *file) ReadAt(p []byte, off int64) (int, error) {

@@ -90,7 +90,7 @@ func oddNames(t *testing.T, m mounted) {
 func readOnlyModeIsWritten(t *testing.T, m mounted) {
 	f := open(t, "f", os.O_CREATE|os.O_EXCL|os.O_WRONLY, 0o444)
 	write(t, f, "written, and cut")
-	check(t, errors.Join(f.Truncate(7), unix.FcntlFlock(f.Fd(), unix.F_SETLK, &unix.Flock_t{Type: unix.F_WRLCK, Len: 1})))
+	check(t, errors.Join(f.Truncate(7), unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB)))
 	check(t, errors.Join(f.Sync(), f.Close()))
 	contains(t, m.other+"/f", "written")
 	fails(t, "a second open", tryOpen("f", os.O_RDWR), unix.EACCES)

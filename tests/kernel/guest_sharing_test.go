@@ -27,6 +27,14 @@ func appendIsNotDoubled(t *testing.T, m mounted) {
 		check(t, f.Close())
 	}
 	contains(t, m.other+"/log", want)
+
+	older := open(t, "two", os.O_RDWR|os.O_CREATE|os.O_APPEND, 0o644)
+	newer := open(t, "two", os.O_RDWR|os.O_APPEND, 0)
+	write(t, newer, "newer\n")
+	check(t, errors.Join(newer.Sync(), newer.Close()))
+	write(t, older, "older\n")
+	check(t, older.Sync())
+	contains(t, m.other+"/two", "newer\nolder\n")
 }
 
 // The pages of one descriptor may be written back through the fid of another.

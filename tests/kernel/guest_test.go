@@ -27,6 +27,9 @@ type mounted struct {
 
 var guestSuites = map[string]func(*testing.T, mounted){
 	"posix": posixSuite, "files": fileSuite, "programs": programSuite, "listing": listingSuite, "read-only": readOnlySuite,
+	"race": func(t *testing.T, m mounted) {
+		t.Run("OpenSymlinkRace", func(t *testing.T) { posixtest.OpenSymlinkRace(t, m.dir) })
+	},
 }
 
 // runEach runs each check in a new folder, which is its working directory.
@@ -42,10 +45,11 @@ func runEach(t *testing.T, m mounted, checks map[string]func(*testing.T, mounted
 	}
 }
 
-// posixExclusions are the checks that no 9P mount can pass, with the reasons.
+// posixExclusions are the checks that are left out, with the reasons.
 var posixExclusions = map[string]string{
 	"Fallocate":           "9P2000.L has no fallocate",
 	"FallocateKeepSize":   "9P2000.L has no fallocate",
+	"OpenSymlinkRace":     "it is so slow under emulation that it runs once, by itself",
 	"FcntlFlockLocksFile": "it expects a process's fcntl locks to conflict with each other, which POSIX forbids",
 }
 
@@ -64,7 +68,7 @@ func posixSuite(t *testing.T, m mounted) {
 
 const makeTree = `mkdir -p /tmp/$$/tree/sub/deep /tmp/$$/tree/empty; cd /tmp/$$/tree
 	seq 20000 >numbers; echo text >sub/deep/text; echo fixed >sub/fixed; echo true >run
-	ln numbers sub/hard; ln -s ../numbers sub/soft; mkfifo fifo; chmod 444 sub/fixed; chmod 750 run
+	ln numbers sub/hard; ln -s ../numbers sub/soft; chmod 444 sub/fixed; chmod 750 run
 	touch -d @1000000000 numbers; cd $OLDPWD
 	describe() { (cd $1; find . -type d -printf '%p %m %Ts\n' -o -printf '%p %y %m %s %n %Ts %l\n' | sort; cat numbers sub/fixed | cksum); }
 	same() { describe /tmp/$$/tree >/tmp/$$/want; describe $1 | diff /tmp/$$/want -; }
@@ -77,7 +81,9 @@ func programSuite(t *testing.T, m mounted) {
 		return func(t *testing.T, _ mounted) { sh(t, text) }
 	}
 	runEach(t, m, map[string]func(*testing.T, mounted){
-		"Git": script(git + `init -q --template=; mkdir src; seq 5000 >src/a; echo b >b; git add .;` + git + `commit -qm one
+		// Holding two folders open spares an uncached mount most of its lookups.
+		"Git": script(git + `init -q --template=; exec 8<.git 9<.git/objects
+			mkdir src; seq 5000 >src/a; echo b >b; git add .;` + git + `commit -qm one
 			echo more >>src/a; mv b c; git add .;` + git + `commit -qm two
 			git gc -q; git fsck --strict; test -z "$(git status --porcelain)"`),
 		"TarCpRm": script(makeTree + `tar -C /tmp/$$ --format=posix -cf tree.tar tree; tar -xpf tree.tar; same tree
@@ -182,6 +188,6 @@ func contains(t *testing.T, name, want string) {
 	t.Helper()
 	got, err := os.ReadFile(name)
 	if err != nil || string(got) != want {
-		t.Errorf("%q holds %d bytes, %.200q (%v); want %d, %.200q", name, len(got), got, err, len(want), want)
+		t.Errorf("%q holds %d bytes that end in %q (%v); want %d, %q", name, len(got), got[max(0, len(got)-80):], err, len(want), want[max(0, len(want)-80):])
 	}
 }

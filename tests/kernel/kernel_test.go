@@ -43,6 +43,10 @@ func TestKernel(t *testing.T) {
 			t.Run("ServerLocks", func(t *testing.T) { lockAgainstServer(t, g, to, port) })
 		})
 	}
+	t.Run("Race", func(t *testing.T) {
+		mount, _ := g.mountTCP(t, g.Forward(t, unprivileged(t).Serve().Addr))
+		g.suite(t, "race", mounted{dir: mount})
+	})
 	t.Run("Savings", func(t *testing.T) { saveThroughProxy(t, g) })
 	t.Run("ReadOnly", func(t *testing.T) { refuseAllChanges(t, g) })
 	t.Run("TwoFileSystems", func(t *testing.T) { numberTwoFileSystems(t, g) })

@@ -108,10 +108,20 @@ func TestAppendsOfManyClientsAllArrive(t *testing.T) {
 func TestPagesWrittenBackThroughAnAppendingFidKeepTheirPlace(t *testing.T) {
 	eachRoute(t, unprivileged, "echo one >log", func(t *testing.T, to route) {
 		c := attach(t, to.addr, "")
-		cached, appending := c.open("log", p9.ReadWrite), c.walk("log")
-		equal(t, "the version that forbids caching", ask[*wire.Rlopen](c, &wire.Tlopen{Fid: appending, Flags: p9.ReadWrite | oAppend}).QID.Version, 0)
+		cached, appending := c.open("log", p9.ReadWrite), c.open("log", p9.ReadWrite|oAppend)
 		c.do(writeAt(appending, 8, "end\n"), writeAt(appending, 0, "One\ntwo\n"), writeAt(appending, 12, "more\n"), clunk(appending), clunk(cached))
 		equal(t, "the log", string(rig.ReadFile(t, filepath.Join(to.dir, "log"))), "One\ntwo\nend\nmore\n")
+	})
+}
+
+func TestLastPageSentAgainIsNotDoubled(t *testing.T) {
+	eachRoute(t, unprivileged, "echo one >log", func(t *testing.T, to route) {
+		c := attach(t, to.addr, "")
+		fid := c.open("log", p9.ReadWrite|oAppend)
+		c.do(writeAt(fid, 0, "one\n")) // it brings nothing new, so it is no such page
+		equal(t, "count", ask[*wire.Rwrite](c, writeAt(fid, 0, "one\none\ntwo\n")).Count, 12)
+		c.do(writeAt(fid, 0, "one\none\ntwo\nthree\n"), writeAt(fid, 0, "one\nand a line that is not in the file\n"), clunk(fid))
+		equal(t, "the log", string(rig.ReadFile(t, filepath.Join(to.dir, "log"))), "one\none\ntwo\nthree\none\nand a line that is not in the file\n")
 	})
 }
 

@@ -160,3 +160,55 @@ func TestLocksShareOneTableAndGoWithTheClient(t *testing.T) {
 		rig.Eventually(t, "the lock to go with its client", func() bool { return localGets(unix.F_WRLCK, 0) })
 	})
 }
+
+func TestNewReadOnlyFileCanBeLockedForWriting(t *testing.T) {
+	addr := unprivileged(t).Serve().Addr
+	a, b := attach(t, addr, ""), attach(t, addr, "")
+	fid := a.create("file", p9.WriteOnly, 0o444)
+	writer, reader := &wire.Tlock{Fid: fid, Type: p9.WriteLock, Length: 1}, &wire.Tlock{Fid: b.open("file", p9.ReadOnly), Type: p9.ReadLock, Length: 1}
+	equal(t, "its creator", ask[*wire.Rlock](a, writer).Status, p9.LockStatusOK)
+	equal(t, "a reader", ask[*wire.Rlock](b, reader).Status, p9.LockStatusBlocked)
+	a.do(clunk(fid))
+	equal(t, "the reader after the clunk", ask[*wire.Rlock](b, reader).Status, p9.LockStatusOK)
+}
+
+// Linux ignores the answer to a clunk.
+func TestProxyKeepsASaveWhoseClunkFailed(t *testing.T) {
+	r := rig.New(t)
+	server := r.Serve()
+	link := rig.NewLink(t, server.Addr, rig.Shape{})
+	proxy := r.Proxy(link.Addr, "--timeout", "1s")
+	c := attach(t, proxy.Addr, "")
+	fid := c.create("file", p9.WriteOnly, 0o644)
+	link.Refuse(true)
+	link.Cut()
+	c.do(writeAt(fid, 0, "not lost"))
+	for _, m := range []wire.Message{&wire.Tfsync{Fid: fid}, clunk(fid)} {
+		if _, errno := c.try(m); errno == 0 {
+			t.Errorf("%s succeeded without the server", wire.Format(m))
+		}
+	}
+	proxy.WaitLog("cannot save")
+	proxy.Kill()
+	link.Refuse(false)
+	proxy.Restart()
+	holds(t, filepath.Join(server.Dir, "file"), "not lost")
+}
+
+func TestProxyCommitsWhatAnOpenFidHasWritten(t *testing.T) {
+	r := rig.New(t)
+	server := r.Serve()
+	rig.WriteFile(t, filepath.Join(server.Dir, "file"), "old text")
+	c := attach(t, r.Proxy(server.Addr).Addr, "")
+	c.do(writeAt(c.open("file", p9.ReadWrite), 0, "new"))
+	holds(t, filepath.Join(server.Dir, "file"), "new text")
+}
+
+func TestProxyOfASubtreeShowsNothingElse(t *testing.T) {
+	r := rig.New(t)
+	server := r.Serve()
+	rig.WriteFile(t, filepath.Join(server.Dir, "sub", "inside"), "")
+	c := attach(t, r.Proxy(server.Addr, "-A", "sub").Addr, "..")
+	entries := c.list(c.open("..", p9.ReadOnly), 0)
+	equal(t, "the only entry", len(entries) == 3 && entries.Find("inside") != nil, true)
+}

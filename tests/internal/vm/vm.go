@@ -36,6 +36,10 @@ const (
 	commandLimit = 5 * time.Minute
 )
 
+// lean turns off what costs much under emulation, and has no bearing on 9P.
+const lean = "mitigations=off init_on_alloc=0 hardened_usercopy=off randomize_kstack_offset=off cryptomgr.notests " +
+	"nohz=off highres=off apparmor=0 cgroup_disable=memory psi=0 nokaslr norandmaps"
+
 // A Guest is a running virtual machine. It is stopped with the test that booted it.
 type Guest struct {
 	dir     string
@@ -97,7 +101,7 @@ func (g *Guest) arguments(kernel string, shares map[string]string) []string {
 	args := []string{
 		"-accel", "tcg", "-m", "1024", "-nodefaults", "-display", "none", "-no-reboot", "-serial", "stdio",
 		"-kernel", filepath.Join(kernel, "vmlinuz"), "-initrd", g.path("initrd"),
-		"-append", "console=ttyS0 quiet panic=-1 mitigations=off init_on_alloc=0 cryptomgr.notests no_timer_check",
+		"-append", "console=ttyS0 quiet panic=-1 no_timer_check " + lean,
 		"-device", "virtio-serial-pci", // the first virtio device, so its ports are /dev/vport0p*
 		"-chardev", "socket,id=agent,path=" + g.path("agent"), "-device", "virtserialport,chardev=agent",
 	}

@@ -60,6 +60,10 @@ func newConn(s *Server, rwc io.ReadWriteCloser) *conn {
 func (c *conn) serve(rwc io.ReadWriteCloser) {
 	c.handshake = time.AfterFunc(c.server.options.Limits.Handshake, func() { c.link.Fail(errHandshake) })
 	defer c.handshake.Stop()
+	// Only its owner reaches a unix socket, and QEMU connects long before its guest speaks.
+	if n, ok := rwc.(interface{ LocalAddr() net.Addr }); ok && n.LocalAddr().Network() == "unix" {
+		c.handshake.Stop()
+	}
 	if err := c.authorize(rwc); err != nil {
 		c.refuse(linux.EACCES, err)
 		return

@@ -23,7 +23,7 @@ type Limits struct {
 	Fids         int           // fids per connection (1,048,576); past it, EMFILE
 	Requests     int           // unanswered requests per connection (4096); past it, EAGAIN
 	RequestBytes int           // bytes of unanswered requests per connection (128 MiB); past it, ENOBUFS
-	Handshake    time.Duration // from accept to the first good Tversion (10 s); past it, a hang-up
+	Handshake    time.Duration // from accept to the first good Tversion (10 s); past it, a hang-up, except on a unix socket
 	Stall        time.Duration // for which a client may take none of its replies (10 s); past it, a hang-up
 }
 

@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"path/filepath"
 	"testing"
+	"time"
 
 	"github.com/hugelgupf/p9/p9"
+	"golang.org/x/sys/unix"
 
 	wire "github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/tests/internal/rig"
@@ -21,18 +23,23 @@ func BenchmarkPlain(b *testing.B) {
 	lbfsDir, diodDir, data := r.Mkdir("export"), r.Mkdir("export"), rig.Random(1, size)
 	rig.WriteFile(b, filepath.Join(lbfsDir, "file"), data)
 	rig.WriteFile(b, filepath.Join(diodDir, "file"), data)
-	servers := []struct{ name, addr, aname string }{{"lbfs", r.ServeDir(lbfsDir).Addr, ""}, {"diod", r.Diod(diodDir).Addr, diodDir}}
+	servers := []struct {
+		name, aname string
+		*rig.Server
+	}{{"lbfs", "", r.ServeDir(lbfsDir)}, {"diod", diodDir, r.Diod(diodDir)}}
 
 	compare := func(name string, bytes int, op func(c *client, fid wire.Fid, offset int)) {
 		for _, s := range servers {
 			b.Run(fmt.Sprintf("op=%s/server=%s", name, s.name), func(b *testing.B) {
-				c := attach(b, s.addr, s.aname)
+				c := attach(b, s.Addr, s.aname)
 				fid, offset := c.open("file", p9.ReadWrite), 0
 				b.SetBytes(int64(bytes))
+				before := cpuTime(b, s.PID())
 				for b.Loop() {
 					op(c, fid, offset)
 					offset = (offset + bytes) % (size - bytes)
 				}
+				b.ReportMetric(float64(cpuTime(b, s.PID())-before)/float64(b.N), "server-cpu-ns/op")
 			})
 		}
 	}
@@ -55,4 +62,11 @@ func BenchmarkPlain(b *testing.B) {
 			}
 		})
 	}
+}
+
+func cpuTime(b *testing.B, pid int) time.Duration {
+	const schedClock = 2 // with the pid, what clock_getcpuclockid(3) returns
+	var ts unix.Timespec
+	check(b, unix.ClockGettime(int32(^pid<<3|schedClock), &ts))
+	return time.Duration(ts.Nano())
 }

@@ -102,9 +102,12 @@ type Signature struct {
 // BlockSize returns a good Block for signing regions of old data, each of which
 // probably has an edit in it. Shorter blocks cost more sums, and longer ones
 // more bytes around each edit; the two costs meet near a square root. A long
-// region is one where no chunk survived, so its edits are close together.
+// region is one where no chunk survived, so its edits are close together, and
+// its blocks stay short unless there are megabytes to sign.
 func BlockSize(regions []Range) int {
-	return min(max(128, int(2.5*math.Sqrt(float64(Total(regions))/float64(max(1, len(regions)))))), 512)
+	total := float64(Total(regions))
+	longest := min(max(512, math.Sqrt(total)/2), 1024)
+	return int(min(max(128, 2.5*math.Sqrt(total/float64(max(1, len(regions))))), longest))
 }
 
 func (s *Signature) code(c *codec.Coder) {

@@ -34,6 +34,15 @@ type base struct {
 	cancel  context.CancelFunc
 }
 
+// leastAhead is the smallest piece that is fetched ahead. A changed file costs
+// least in large ones, since moved bytes are looked for only around each.
+func (b *base) leastAhead() int64 {
+	if b.blob.Follows() {
+		return transfer.SegmentSize
+	}
+	return 256 << 10
+}
+
 type flight struct {
 	record.Range
 	done chan struct{}
@@ -67,8 +76,8 @@ type reader struct {
 	upTo int64 // how far ahead has been asked for
 }
 
-// advance notes a read, and returns what else to fetch.
-func (r *reader) advance(want record.Range, limit int64) (ahead record.Range) {
+// advance notes a read, and returns what else to fetch. The window grows from least to limit.
+func (r *reader) advance(want record.Range, least, limit int64) (ahead record.Range) {
 	const jitter = 512 << 10 // the kernel's own read-ahead comes a little out of order
 	if want.Off < r.next-jitter || want.Off > r.next+jitter {
 		*r = reader{}
@@ -78,7 +87,7 @@ func (r *reader) advance(want record.Range, limit int64) (ahead record.Range) {
 		return ahead
 	}
 	// It is topped up in large steps, each of which costs a chunk list.
-	window := min(16*r.run, limit)
+	window := min(max(16*r.run, least), limit)
 	if from := max(r.upTo, want.End()); r.next+window-from >= min(window/4, transfer.SegmentSize) {
 		ahead = record.Range{Off: from, Len: r.next + window - from}
 		r.upTo = ahead.End()
@@ -91,7 +100,7 @@ func (h *Handle) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
 	f, t := h.f, h.f.t
 	_, _, room := t.store.Usage()
 	t.mu.Lock()
-	ahead := h.advance(record.Range{Off: off, Len: int64(len(p))}, min(maxAhead, room/4))
+	ahead := h.advance(record.Range{Off: off, Len: int64(len(p))}, f.currentBase().leastAhead(), min(maxAhead, room/4))
 	t.mu.Unlock()
 	return lens{file: f}.read(ctx, p, off, ahead)
 }
@@ -175,7 +184,7 @@ func (f lens) ensure(ctx context.Context, lane lbfsproto.Lane, want, ahead recor
 	visible := record.Range{Len: f.kept()}
 	want, ahead = want.Clip(visible), ahead.Clip(visible)
 	f.launch(b, lane, want, transfer.SegmentSize)
-	f.launch(b, lbfsproto.Bulk, ahead, min(transfer.SegmentSize, max(ahead.Len/4, 256<<10)))
+	f.launch(b, lbfsproto.Bulk, ahead, min(transfer.SegmentSize, max(ahead.Len/4, b.leastAhead())))
 	flights := slices.DeleteFunc(slices.Clone(b.flights), func(k *flight) bool { return k.Clip(want).Len == 0 })
 	t.mu.Unlock()
 	for _, k := range flights {

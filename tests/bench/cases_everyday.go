@@ -54,7 +54,7 @@ var everyday = &group{
 var changes = &group{
 	name: "changes", shape: rig.Home, layout: []table{bytesTable, timeTable}, chart: "Harder changes",
 	cases: bothWays(workload{
-		name: "relink", about: "a 4 MB Go program is linked again with one more call", inputs: []*input{program},
+		name: "relink", about: "a 5 MB Go program is linked again with one more call", inputs: []*input{program},
 		seed: `cp $IN/program/old prog`, act: `rm prog; cp $IN/program/new prog`,
 	}, workload{
 		name: "sqlite", about: "SQLite updates 100 scattered rows of a 6 MB database", inputs: []*input{database}, needs: []string{"sqlite3"},
@@ -62,6 +62,9 @@ var changes = &group{
 	}, workload{
 		name: "reorder", about: "the text's paragraphs are shuffled", inputs: []*input{prose},
 		seed: seedText, act: `cp $IN/prose/shuffled book.new; mv book.new book`,
+	}, workload{
+		name: "regroup", about: "the functions in 2 MB of source text are shuffled", inputs: []*input{listing},
+		seed: `cp $IN/listing/old all.go`, act: `cp $IN/listing/shuffled all.new; mv all.new all.go`,
 	}, workload{
 		name: "hunks", about: "`patch` applies a few hunks each to a fifth of the tree's files", inputs: []*input{source}, needs: []string{"patch"},
 		seed: seedTree, act: `patch -sp1 <$IN/source/hunks.diff`, long: true,

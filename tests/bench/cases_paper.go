@@ -14,10 +14,10 @@ var paper = &group{
 		seed: `cp $IN/document/old.zip report`, warm: readAll, act: saveDocument + `$IN/document/new.zip`, writes: true,
 	}, {
 		name: "rebuild", about: "`make clean`, a change to a header, and `make` of 24 C files", inputs: []*input{project}, needs: []string{"gcc", "make"},
-		seed: `cp -a $IN/project/built/. .`, warm: readAll, act: `make -s clean; cp $IN/project/config.h .; make -s; ./prog`, writes: true,
+		seed: `cp -a $IN/project/built/. .`, warm: readAll, act: `make -s clean; cp $IN/project/config.h .; make -s; ./prog`, writes: true, long: true,
 	}, {
-		name: "release", about: "`patch` turns one line of a 1 MB source tree into another", inputs: []*input{release}, needs: []string{"patch"},
-		seed: `cp -r $IN/release/old/. .`, warm: readAll, act: `patch -sEp1 <$IN/release/next.diff`, writes: true,
+		name: "release", about: "`patch` turns one version of a 1 MB source tree into another", inputs: []*input{release}, needs: []string{"patch"},
+		seed: `cp -r $IN/release/old/. .`, warm: readAll, act: `patch -sEp1 <$IN/release/next.diff`, writes: true, long: true,
 	}},
 }
 
@@ -26,4 +26,4 @@ var paper = &group{
 const saveDocument = `save() { cat $1 >new.tmp; mv report old.tmp; mv new.tmp report; rm old.tmp; }; save `
 
 // paperSavings is by how many times the paper's LBFS sent less upstream than the native file system.
-var paperSavings = map[string]int{"document": 20, "rebuild": 64, "release": 8}
+var paperSavings = map[string]string{"document": "20x", "rebuild": "64x", "release": "8x"}

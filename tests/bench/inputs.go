@@ -64,6 +64,13 @@ var prose = &input{"prose", func(m maker) {
 	m.write("shuffled", join(p))
 }}
 
+var listing = &input{"listing", func(m maker) {
+	f := strings.SplitAfter(m.sh(`cat "$GOROOT"/src/net/http/*.go`), "\n}\n")
+	m.write("old", []byte(strings.Join(f, "")))
+	m.rand().Shuffle(len(f), func(i, j int) { f[i], f[j] = f[j], f[i] })
+	m.write("shuffled", []byte(strings.Join(f, "")))
+}}
+
 var binary = &input{"binary", func(m maker) {
 	m.sh(`cat "$(go env GOTOOLDIR)/link" >old`)
 	old := m.read("old")

@@ -48,7 +48,7 @@ func packDocument(t rig.T, paragraphs []string, method uint16) []byte {
 	return file.Bytes()
 }
 
-// A Go installation has one release of most things, but two lines of its type
+// A Go installation has one release of most things, but two versions of its type
 // checker: the compiler's and the library's. Their differences are real edits.
 var release = scripted("release", `
 	take() { mkdir $2; find "$GOROOT/src/$1/" -maxdepth 1 -name '*.go' ! -name '*_test.go' -exec cp --no-preserve=mode -t $2 {} +; }

@@ -13,8 +13,8 @@ type result struct {
 	Up         int64   `json:"up,omitempty"`
 	Down       int64   `json:"down,omitempty"`
 	RoundTrips int     `json:"roundTrips,omitempty"`
-	Seconds    float64 `json:"seconds"`
-	Setup      string  `json:"setup"` // hardware and versions
+	Seconds    float64 `json:"seconds,omitempty"` // zero if it was not timed
+	Setup      string  `json:"setup"`             // hardware and versions
 }
 
 func (r result) total() int64 { return r.Up + r.Down }
@@ -35,9 +35,12 @@ func showBytes(n int64) string {
 }
 
 func showSeconds(s float64) string {
-	if s < 0.0995 {
+	switch {
+	case s == 0:
+		return "–"
+	case s < 0.0995:
 		return digits(s*1e3) + " ms"
-	} else if s < 0.995 {
+	case s < 0.995:
 		return fmt.Sprintf("%.2f s", s)
 	}
 	return digits(s) + " s"

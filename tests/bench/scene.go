@@ -122,7 +122,7 @@ func (s *scene) settle() rig.Counts {
 }
 
 // verify compares what the scene printed and left with the local run.
-func (s *scene) verify(out string, want *reference) {
+func (s *scene) verify(out string, want reference) {
 	if out += s.sh(s.dir, s.work.check); out != want.out {
 		s.t.Errorf("it printed %q, and the local run %q", strings.TrimSpace(out), strings.TrimSpace(want.out))
 	}

@@ -16,18 +16,20 @@ import (
 )
 
 const (
-	waveSize = 15
+	waveSize = 22
 	stagger  = 400 * time.Millisecond // between the starts in a wave, where each job is at its busiest
 )
 
 // waves deals jobs into sets that are measured together. Only patient systems
 // on slow links share the machine, and the long jobs go with one another.
 func waves(jobs []job) (all [][]job) {
-	var long, short []job
+	var long, short, untimed []job
 	for _, j := range jobs {
 		switch {
 		case !j.system.patient || j.work.only != nil:
 			all = append(all, []job{j})
+		case !j.timed():
+			untimed = append(untimed, j)
 		case j.work.long && j.system != noReuse || j.group == paper:
 			long = append(long, j)
 		default:
@@ -35,6 +37,7 @@ func waves(jobs []job) (all [][]job) {
 		}
 	}
 	slices.Reverse(long) // the paper's are the longest, and so start first
+	all = slices.AppendSeq(all, slices.Chunk(untimed, waveSize))
 	return slices.AppendSeq(all, slices.Chunk(append(long, short...), waveSize))
 }
 
@@ -57,7 +60,10 @@ func (l *lab) runAll(ctx context.Context, t rig.T, jobs []job) results {
 				t.Errorf("%v: %v", j, err)
 			default:
 				r := res[i]
-				log.Printf("%s %-32v %8s up %8s down %5d round trips %8s", time.Now().Format(time.TimeOnly),
+				if !j.timed() {
+					r.Seconds = 0
+				}
+				log.Printf("%-26v %8s up %8s down %5d round trips %8s",
 					j, showBytes(r.Up), showBytes(r.Down), r.RoundTrips, showSeconds(r.Seconds))
 				r.Setup = setup
 				measured[key(j.work, j.system)] = r

@@ -24,7 +24,7 @@ var (
 		cell:      func(_ *workload, _ *system, r result) string { return showBytes(r.total()) },
 		moreHeads: []string{"lbfs ÷ rsync"},
 		more: func(w *workload, all results) []string {
-			return []string{ratio("%.2f", all[key(w, lbfs)].total(), all[key(w, rsync)].total())}
+			return []string{ratio(all[key(w, lbfs)].total(), all[key(w, rsync)].total(), showShare)}
 		},
 	}
 	timeTable = table{
@@ -38,7 +38,7 @@ var (
 		cell:      func(_ *workload, _ *system, r result) string { return showBytes(r.Up) },
 		moreHeads: []string{"plain 9P ÷ lbfs", "in the paper"},
 		more: func(w *workload, all results) []string {
-			return []string{ratio("%.1fx", all[key(w, plain)].Up, all[key(w, lbfs)].Up), ratio("%.0fx", int64(paperSavings[w.name]), 1)}
+			return []string{ratio(all[key(w, plain)].Up, all[key(w, lbfs)].Up, showTimes), paperSavings[w.name]}
 		},
 	}
 	speedTable = table{
@@ -55,11 +55,20 @@ var (
 )
 
 // ratio is empty if a figure is missing.
-func ratio(format string, a, b int64) string {
+func ratio(a, b int64, show func(float64) string) string {
 	if a == 0 || b == 0 {
 		return ""
 	}
-	return fmt.Sprintf(format, float64(a)/float64(b))
+	return show(float64(a) / float64(b))
+}
+
+func showTimes(x float64) string { return digits(x) + "x" }
+
+func showShare(x float64) string {
+	if x < 0.01 {
+		return "<0.01"
+	}
+	return fmt.Sprintf("%.2f", x)
 }
 
 // measured returns the cases and the systems that have any result.

@@ -36,7 +36,7 @@ type workload struct {
 
 	writes bool // act changes the tree, which is then checked on the server
 	verbs  bool // lbfs copies with get and put, and does not mount
-	long   bool // a patient system takes tens of seconds
+	long   bool // it makes many small requests, so a patient system takes long
 
 	shape rig.Shape
 	only  []*system                  // if not all that are compared on a slow link
@@ -63,8 +63,14 @@ type job struct {
 
 func (j job) String() string { return j.work.name + " on " + j.system.name }
 
+// timed is false where a job would take minutes, at tens of round trips for
+// each file. It is only counted, on a short link.
+func (j job) timed() bool { return j.system != plain || !j.work.long }
+
 func (j job) shape() rig.Shape {
-	if j.work.shape != (rig.Shape{}) {
+	if !j.timed() {
+		return rig.Shape{RTT: time.Millisecond}
+	} else if j.work.shape != (rig.Shape{}) {
 		return j.work.shape
 	}
 	return j.group.shape

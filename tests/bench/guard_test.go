@@ -1,0 +1,97 @@
+//go:build linux
+
+package main
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/lbfs9p/lbfs/tests/internal/rig"
+)
+
+// quickLink is still slow enough to be compressed for, and to tell one flight from the next.
+var quickLink = rig.Shape{Up: 10e6, Down: 20e6, RTT: 10 * time.Millisecond}
+
+// budgets are what lbfs may spend on each case, with room for other versions of
+// the inputs and for the renewals of a lease. Where roundTrips is zero, a long
+// transfer's acknowledgements would swamp the count.
+var budgets = map[string]struct {
+	bytes      int64
+	roundTrips int
+}{
+	"save":    {1000, 5},
+	"insert":  {1000, 6},
+	"refetch": {6000, 12},
+	"join":    {1000, 6},
+	"patch":   {16e3, 135},
+	"untar":   {80e3, 220},
+	"cold":    {350e3, 60},
+	"warm":    {250, 4},
+	"status":  {500, 6},
+	"peek":    {30e3, 6},
+
+	"relink-write":  {1.6e6, 0},
+	"relink-read":   {2.3e6, 0},
+	"sqlite-write":  {35e3, 30},
+	"sqlite-read":   {70e3, 20},
+	"reorder-write": {7000, 5},
+	"reorder-read":  {100e3, 14},
+	"regroup-write": {90e3, 12},
+	"regroup-read":  {425e3, 0},
+	"hunks-write":   {30e3, 200},
+	"hunks-read":    {36e3, 40},
+	"log-write":     {5000, 5},
+	"log-read":      {7000, 10},
+
+	"document": {2500, 8},
+	"zipped":   {200e3, 0},
+	"rebuild":  {32e3, 115},
+	"release":  {72e3, 330},
+}
+
+func TestLBFSKeepsToItsBytesAndRoundTrips(t *testing.T) {
+	if testing.Short() {
+		t.Skip("mounts for each case")
+	}
+	rig.Need(t, rig.FUSE)
+	jobs, err := choose("everyday,changes,paper", "", "lbfs")
+	must(t, err)
+	l := newLab(t)
+	var running errgroup.Group
+	running.SetLimit(6)                       // they mostly wait
+	for _, j := range slices.Backward(jobs) { // the longest first
+		running.Go(func() error {
+			t.Run(j.work.name, func(t *testing.T) { guard(t, l, j) })
+			return nil
+		})
+	}
+	must(t, running.Wait())
+}
+
+// guard takes the best of a few runs: a busy machine splits flights, which can only add to the counts.
+func guard(t *testing.T, l *lab, j job) {
+	limit := budgets[j.work.name]
+	for range 3 {
+		r := l.measure(t, j, quickLink, nil, nil)
+		t.Logf("%d bytes, %d round trips", r.total(), r.RoundTrips)
+		if t.Failed() || r.total() <= limit.bytes && (r.RoundTrips <= limit.roundTrips || limit.roundTrips == 0) {
+			return
+		}
+	}
+	t.Errorf("the budget is %d bytes and %d round trips", limit.bytes, limit.roundTrips)
+}
+
+func TestWithoutReuseAllOfAChangedFileMoves(t *testing.T) {
+	const size = 300_000
+	l, noise := newLab(t), []*input{randomInput("noise", size)}
+	const change = `{ echo; cat $IN/noise/data; } >data`
+	for _, w := range []*workload{{act: change, writes: true}, {remote: change, act: `cksum data`}} {
+		w.inputs, w.seed, w.warm = noise, `cp $IN/noise/data .`, readAll
+		if r := l.measure(t, job{changes, w, noReuse}, quickLink, nil, nil); r.total() < size {
+			t.Errorf("%q took only %d bytes", w.act, r.total())
+		}
+	}
+}

@@ -206,7 +206,7 @@ func TestKilledTransferGoesOnWhereItStopped(t *testing.T) {
 				}
 				s.holds(k.target, []byte("old"))
 				s.link.Refuse(false)
-				s.within(size-arrives+3<<20, k.args...)
+				s.within(size-arrives+2<<20, k.args...)
 				s.holds(k.target, data)
 			}
 			if left, _ := filepath.Glob(s.Home + "/.lbfs-*"); len(left) > 0 {

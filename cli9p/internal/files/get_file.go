@@ -69,7 +69,7 @@ func (j *Job) getFile(ctx context.Context, src File, t target, mode fs.FileMode,
 
 	var old *transfer.Version
 	var have transfer.Holdings
-	if t.was != nil && t.was.Size() > 0 {
+	if t.was != nil && t.was.Size() > src.Size/1000 { // a smaller one cannot pay for the list of chunks
 		if f, info, err := local.OpenRegular(t.dir, t.name, os.O_RDONLY); err == nil {
 			defer f.Close()
 			// A Fetch looks by itself at the old bytes near each range.

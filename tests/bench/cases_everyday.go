@@ -9,6 +9,9 @@ const (
 	seedBinary = `cp $IN/binary/old tool`
 	seedTree   = `cp -r $IN/source/old/. .`
 	sumTree    = `find . -type f | sort | xargs cat | cksum`
+
+	// With replacements git lists .git/refs, which on sshfs often ends in "Reference directory conflict".
+	gitStatus = "git --no-replace-objects status --porcelain\n"
 )
 
 var everyday = &group{
@@ -44,7 +47,7 @@ var everyday = &group{
 			find . -exec touch -d 2020-01-01 {} +
 			git init -q; git add .; git -c user.name=bench -c user.email=bench@example.com -c maintenance.auto=false commit -qm start
 			echo >>file.go`,
-		warm: `git status >/dev/null; git status >/dev/null`, act: `git status --porcelain`, long: true,
+		warm: gitStatus + gitStatus, act: gitStatus, long: true,
 	}, {
 		name: "peek", about: "the first 4 KB of the binary, which was never read", inputs: []*input{binary},
 		seed: seedBinary, act: `head -c 4096 tool | cksum`,

@@ -168,8 +168,9 @@ func TestRoundTripsDoNotGrowWithFilesOrDepth(t *testing.T) {
 	rig.SameTree(t, s.Home+"/tree", s.Home+"/out")
 }
 
+// A call that had no answer yet is sent again, so the link is slow enough for the server to keep up.
 func TestCutLinkResendsLittle(t *testing.T) {
-	s := newSetup(t, rig.Shape{Up: 200e6, Down: 200e6, RTT: 5 * time.Millisecond})
+	s := newSetup(t, rig.Shape{Up: 32e6, Down: 32e6, RTT: 5 * time.Millisecond})
 	data := rig.Random(1, 16<<20)
 	rig.WriteFile(t, s.Home+"/f", data)
 	s.link.CutAfter(rig.Up, 10<<20)

@@ -33,8 +33,8 @@ func (g *Guest) Test(t *testing.T, uid int, args ...string) {
 	res := g.run(t, agent.Command{
 		Args: []string{"/opt/" + testBinary, "-test.v", "-test.run=^" + top + "$", fmt.Sprint("-test.timeout=", commandLimit*9/10)},
 		// With one P, Go would hand it to another thread at each system call that waits.
-		Env:  []string{"GOMAXPROCS=4", argsVar + "=" + strings.Join(args, "\n")},
-		UID:  uid,
+		Env: []string{"GOMAXPROCS=4", argsVar + "=" + strings.Join(args, "\n")},
+		UID: uid,
 	})
 	outcomes := parse(res.Output, top+"/")
 	passed := true

@@ -11,7 +11,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/cespare/xxhash/v2"
 	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/chunkdb"
@@ -131,9 +130,7 @@ func (b *Blob) ReadAt(p []byte, off int64) (int, error) {
 	if bad.Len > 0 {
 		b.s.log.Warn("part of the cache fails its checksum, as it may after a crash; fetching it again", "file", b.fileName(), "offset", bad.Off)
 		b.mu.Lock()
-		for _, k := range blocks(Align(bad, b.Size)) {
-			b.set(k, absent)
-		}
+		b.forget(bad)
 		b.mu.Unlock()
 		b.changed(nil)
 	}
@@ -187,15 +184,6 @@ func (b *Blob) read(p []byte, off int64) (bad record.Range, ok bool) {
 		}
 	}
 	return bad, bad.Len == 0
-}
-
-var zeroBlock [BlockSize]byte
-
-func sumOf(block []byte) sum {
-	if bytes.Equal(block, zeroBlock[:len(block)]) {
-		return zero
-	}
-	return max(zero+1, sum(xxhash.Sum64(block)))
 }
 
 // set changes one block's state. b.mu is held.
@@ -269,13 +257,16 @@ func (b *Blob) write(data []byte, off int64) error {
 	r := record.Range{Off: off, Len: int64(len(data))}
 	all := blocks(r)
 	states := make([]sum, len(all))
-	var runs []record.Range
+	var runs, zeroed []record.Range
 	for i, k := range all {
 		if states[i] = sumOf(k.In(data, off)); states[i] != zero {
 			runs = record.Extend(runs, k)
+		} else {
+			zeroed = record.Extend(zeroed, k)
 		}
 		b.set(k, absent)
 	}
+	punch(file, zeroed...)
 	for _, run := range runs {
 		if _, err := file.WriteAt(run.In(data, off), run.Off); err != nil {
 			return err
@@ -285,9 +276,30 @@ func (b *Blob) write(data []byte, off int64) error {
 		b.set(k, states[i])
 	}
 	if len(runs) > 0 {
-		b.filled = append(b.filled, r)
+		b.noteFilled(r)
 	}
 	return nil
+}
+
+// noteFilled puts r last in line for trim. b.mu is held.
+func (b *Blob) noteFilled(r record.Range) {
+	if b.filled = append(b.filled, r); int64(len(b.filled)) <= 2*b.present+64 {
+		return
+	}
+	// The same blocks have been written over and over, and their order no longer matters.
+	b.filled = nil
+	b.sums.each(0, func(off int64, state sum) {
+		if state != zero {
+			b.filled = record.Extend(b.filled, record.Range{Off: off, Len: BlockSize})
+		}
+	})
+}
+
+// punch frees the disk under some blocks. Where holes cannot be made, the space comes back with the whole file.
+func punch(file *os.File, ranges ...record.Range) {
+	for _, r := range ranges {
+		_ = unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, r.Off, (r.Len+BlockSize-1)/BlockSize*BlockSize)
+	}
 }
 
 // trim drops the part that was filled longest ago, and reports whether there was one.
@@ -301,53 +313,17 @@ func (b *Blob) trim() bool {
 	if b.filled[0] = (record.Range{Off: r.End(), Len: b.filled[0].Len - r.Len}); b.filled[0].Len == 0 {
 		b.filled = b.filled[1:]
 	}
-	for _, k := range blocks(Align(r, b.Size)) {
-		b.set(k, absent)
-	}
-	if file, err := b.open(); err == nil { // where holes cannot be made, the space comes back with the whole file
-		_ = unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, r.Off, r.Len)
-	}
+	b.forget(r)
 	return true
 }
 
-// A sum is a block's state: one of these two, or else its xxhash64.
-type sum uint64
-
-const (
-	absent sum = iota
-	zero
-)
-
-// sums are in pages, so that a huge file of which little is present costs little.
-type sums [][]sum
-
-const pageBlocks = 4096
-
-func (s sums) get(off int64) sum {
-	page, i := off/BlockSize/pageBlocks, off/BlockSize%pageBlocks
-	if page < int64(len(s)) && i < int64(len(s[page])) {
-		return s[page][i]
+// forget drops the blocks that r touches. b.mu is held.
+func (b *Blob) forget(r record.Range) {
+	r = Align(r, b.Size)
+	for _, k := range blocks(r) {
+		b.set(k, absent)
 	}
-	return absent
-}
-
-func (s *sums) set(off int64, to sum) {
-	if s.get(off) == to {
-		return
-	}
-	page, i := int(off/BlockSize/pageBlocks), int(off/BlockSize%pageBlocks)
-	*s = append(*s, make(sums, max(0, page+1-len(*s)))...)
-	(*s)[page] = append((*s)[page], make([]sum, max(0, i+1-len((*s)[page])))...)
-	(*s)[page][i] = to
-}
-
-// each calls f for the blocks that are present, from the offset from on.
-func (s sums) each(from int64, f func(off int64, state sum)) {
-	for page := from / BlockSize / pageBlocks; page < int64(len(s)); page++ {
-		for i, state := range s[page] {
-			if off := (page*pageBlocks + int64(i)) * BlockSize; state != absent && off >= from {
-				f(off, state)
-			}
-		}
+	if file, err := b.open(); err == nil {
+		punch(file, r)
 	}
 }

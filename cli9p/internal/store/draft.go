@@ -3,8 +3,6 @@
 package store
 
 import (
-	"bytes"
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -36,6 +34,7 @@ type Save struct {
 	Seq    uint64
 	Path   []byte
 	Base   record.Attr // the version that it changes
+	After  uint64      // unless it lies over the draft with this number
 
 	Append     bool // the bytes go at the file's end
 	Resized    bool // Keep and Size hold; otherwise the file only grows
@@ -57,9 +56,10 @@ type Draft struct {
 	Number  uint64
 	Suspect bool // it may not be what was written, so it must replace nothing
 
-	s     *Store
-	file  *os.File // nil until the first write
-	space atomic.Int64
+	s        *Store
+	file     *os.File // nil until the first write
+	space    atomic.Int64
+	recorded uint64 // the checksum of the record that this process wrote, or zero
 }
 
 // NewDraft returns an empty draft.
@@ -82,8 +82,15 @@ func (d *Draft) Write(p []byte, off int64) (n int, err error) {
 			}
 			d.file = file
 		}
-		n, err = d.file.WriteAt(p, off)
-		return err
+		// File.WriteAt does not count what it wrote before an error, and the
+		// file must be zeros outside its extents.
+		for n < len(p) {
+			m, err := unix.Pwrite(int(d.file.Fd()), p[n:], off+int64(n))
+			if n += max(m, 0); err != nil && !errors.Is(err, unix.EINTR) {
+				return &os.PathError{Op: "write", Path: d.DataFile(), Err: err}
+			}
+		}
+		return nil
 	})
 	d.s.makeRoom()
 	return n, err
@@ -156,7 +163,16 @@ func (d *Draft) Record(save Save, durable bool) (err error) {
 	if err != nil {
 		return err
 	}
-	return d.s.withSpace(func() error { return d.replaceRecord(fmt.Appendf(line, "\n%016x\n", xxhash.Sum64(line))) })
+	check := xxhash.Sum64(line)
+	if check == d.recorded {
+		return nil
+	}
+	d.recorded = 0
+	if err := d.s.withSpace(func() error { return d.replaceRecord(fmt.Appendf(line, "\n%016x\n", check)) }); err != nil {
+		return err
+	}
+	d.recorded = check
+	return nil
 }
 
 func (d *Draft) replaceRecord(text []byte) error {
@@ -202,6 +218,7 @@ func (d *Draft) sum() (uint64, error) {
 
 // Unrecord undoes Record, for a draft that will never be sent.
 func (d *Draft) Unrecord() {
+	d.recorded = 0
 	if err := os.Remove(d.fileName(recordSuffix)); err == nil {
 		_ = d.syncDir() // if it comes back, it is sent again and found stale
 	}
@@ -220,60 +237,4 @@ func (d *Draft) Close() {
 	if d.grow(-d.Space()); d.file != nil {
 		d.file.Close()
 	}
-}
-
-// Drafts returns the drafts that earlier processes recorded, the oldest first.
-// It must be called once, before any draft is made.
-func (s *Store) Drafts() ([]*Draft, error) {
-	entries, err := os.ReadDir(s.path("unsent"))
-	var drafts []*Draft
-	for _, e := range entries {
-		digits, _, _ := strings.Cut(e.Name(), ".")
-		n, _ := strconv.ParseUint(digits, 10, 64)
-		s.serial.Store(max(n, s.serial.Load()))
-		d := &Draft{s: s, Number: n}
-		if _, err := os.Stat(d.fileName(recordSuffix)); errors.Is(err, os.ErrNotExist) || strings.HasSuffix(e.Name(), ".new") {
-			_ = os.Remove(s.path("unsent", e.Name())) // the file was never closed
-		} else if strings.HasSuffix(e.Name(), recordSuffix) {
-			if err := d.load(); err != nil {
-				s.log.Error("an unsent save is damaged; its files are left for you to look at", "file", d.DataFile(), "err", err)
-			} else {
-				drafts = append(drafts, d)
-			}
-		}
-	}
-	slices.SortFunc(drafts, func(a, b *Draft) int { return cmp.Compare(a.Number, b.Number) })
-	return drafts, err
-}
-
-func (d *Draft) load() error {
-	text, err := os.ReadFile(d.fileName(recordSuffix))
-	if err != nil {
-		return err
-	}
-	line, check, _ := bytes.Cut(text, []byte("\n"))
-	if string(check) != fmt.Sprintf("%016x\n", xxhash.Sum64(line)) {
-		return errors.New("its record fails its checksum")
-	}
-	if err := json.Unmarshal(line, &d.Save); err != nil {
-		return err
-	}
-	if len(d.Extents) > 0 {
-		if d.file, err = os.OpenFile(d.DataFile(), os.O_RDWR, 0); err != nil {
-			return err
-		}
-	}
-	sum, err := d.sum()
-	if err != nil {
-		d.Close()
-		return err
-	}
-	d.Suspect = d.Synced && sum != d.Sum || !d.Synced && (d.Boot == "" || d.Boot != bootID())
-	d.grow(record.Total(d.Extents))
-	if d.Client != d.s.Identity.ID() { // the server cannot tell whether it has had this one
-		d.Seq = 0
-	} else if d.Seq != 0 {
-		d.s.Identity.unsettled = append(d.s.Identity.unsettled, d.Seq)
-	}
-	return nil
 }

@@ -78,13 +78,18 @@ func (b *Blob) survey(d *Draft) (chunks []chunkdb.Chunk) {
 		if _, err := d.file.ReadAt(data, from); err != nil {
 			return chunks
 		}
+		var zeroed []record.Range
 		for _, k := range blocks(r) {
-			b.set(k, sumOf(k.In(data, from)))
+			state := sumOf(k.In(data, from))
+			if b.set(k, state); state == zero {
+				zeroed = record.Extend(zeroed, k)
+			}
 		}
+		punch(d.file, zeroed...)
 		if more := cut(data, from); more != nil {
 			chunks, cutTo = append(chunks, more...), r.End()
 		}
-		b.filled = append(b.filled, r)
+		b.noteFilled(r)
 	}
 	return chunks
 }
@@ -110,7 +115,7 @@ func (b *Blob) patch(c Commit) {
 	b.s.name(b, c.Now.Stamp(), c.Path)
 	b.s.mu.Unlock()
 	if file, err := b.open(); err == nil {
-		_ = file.Truncate(keep) // only to free space
+		_ = file.Truncate(keep - keep%BlockSize) // only to free space
 	}
 	if seam.Len > 0 && seamKnown {
 		_ = b.write(seamData, seam.Off) // if it fails, the block stays absent
@@ -143,12 +148,16 @@ func (b *Blob) overlay(r record.Range, c Commit) (chunks []chunkdb.Chunk) {
 				ok = false
 			}
 		}
-		if b.set(k, absent); ok {
+		if ok {
 			known = record.Extend(known, k)
+		} else if b.sums.get(k.Off) != absent {
+			b.forget(k)
 		}
 	}
 	for _, k := range known {
-		if b.write(k.In(buf, r.Off), k.Off) == nil && k.Len > 2*BlockSize {
+		if b.write(k.In(buf, r.Off), k.Off) != nil {
+			b.forget(k)
+		} else if k.Len > 2*BlockSize {
 			chunks = append(chunks, cut(k.In(buf, r.Off), k.Off)...)
 		}
 	}

@@ -97,15 +97,16 @@ func (s *Store) loadBlobs() error {
 func (b *Blob) decode(v []byte) int64 {
 	var h blobHead
 	n, err := binary.Decode(v, binary.LittleEndian, &h)
-	if v = v[n:]; err != nil || int64(h.PathLen) > int64(len(v)) || (len(v)-int(h.PathLen))%16 != 0 {
+	if v = v[n:]; err != nil || h.Size < 0 || h.Size > maxSize || int64(h.PathLen) > int64(len(v)) || (len(v)-int(h.PathLen))%16 != 0 {
 		return 0
 	}
 	b.meta = meta{h.ID, h.Stamp, string(v[:h.PathLen]), h.Size, h.Prev}
 	for v = v[h.PathLen:]; len(v) > 0; v = v[16:] {
-		k := record.Range{Off: int64(binary.LittleEndian.Uint64(v)), Len: BlockSize}.Clip(record.Range{Len: b.Size})
-		if k.Len == 0 {
+		off := int64(binary.LittleEndian.Uint64(v))
+		if off < 0 || off >= b.Size || off%BlockSize != 0 {
 			return 0
 		}
+		k := record.Range{Off: off, Len: min(BlockSize, b.Size-off)}
 		b.set(k, sum(binary.LittleEndian.Uint64(v[8:])))
 		b.filled = record.Extend(b.filled, k)
 	}
@@ -170,9 +171,10 @@ func (s *Store) saveMeta() {
 		}
 	}
 	var batch leveldb.Batch
-	for dropped := range s.unsaved {
-		batch.Delete(key(blobKey, dropped.n))
+	for _, n := range s.dropped {
+		batch.Delete(key(blobKey, n))
 	}
+	s.dropped = nil
 	clear(s.unsaved)
 	s.mu.Unlock()
 	now := time.Now().UnixNano()

@@ -28,6 +28,7 @@ import (
 const (
 	format   = "lbfs cache 1\n"
 	maxBlobs = 1 << 18 // each costs some memory
+	maxSize  = 1 << 61 // of a file, as in records
 )
 
 // ErrBusy means that another process has the cache folder.
@@ -56,6 +57,7 @@ type Store struct {
 	byID    map[record.ID]*Blob
 	lru     list.List // of *Blob, the least recently used first
 	unsaved map[*Blob]struct{}
+	dropped []uint64 // and still in the database
 }
 
 // Open opens or makes the cache in dir, to hold about limit bytes.
@@ -264,7 +266,8 @@ func (s *Store) drop(b *Blob) {
 	s.unname(b)
 	s.lru.Remove(b.place)
 	delete(s.blobs, b.n)
-	s.unsaved[b] = struct{}{}
+	delete(s.unsaved, b)
+	s.dropped = append(s.dropped, b.n)
 	s.used.Add(-b.space.Load())
 	_ = os.Remove(b.fileName())
 	s.index.Drop(b.n)

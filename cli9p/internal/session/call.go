@@ -139,6 +139,15 @@ func (n *numbers) floor() uint64 {
 	return n.open[0]
 }
 
+// Lags reports whether an unsettled number is so old that it should be given
+// up. The server remembers every change since, and refuses more than 65,536.
+func (s *Session) Lags(seq uint64) bool {
+	n := &s.numbers
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.last > seq+1<<14
+}
+
 // Settled reports whether no change will be sent again.
 func (s *Session) Settled() bool { return s.numbers.floor() == 0 }
 

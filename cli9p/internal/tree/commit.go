@@ -9,6 +9,7 @@ package tree
 //	closed just now                     this version wins; the server keeps the other
 //	closed earlier, and held            the other stays; the server keeps this one
 //	removed, or its lock lost           the server keeps this one
+//	a patch to a version that lost      the server keeps this one
 
 import (
 	"context"
@@ -41,10 +42,22 @@ type attempt struct {
 
 // send commits the first draft.
 func (f *file) send(d *draft) error {
-	t := f.t
-	if err := f.record(d, false); d.Seq == 0 {
+	if err := f.record(d, false); err != nil {
 		return err
 	}
+	err := f.attempt(d)
+	if errors.Is(err, linux.EALREADY) && d.tried { // the server no longer knows whether it has had it
+		d.suspect()
+		if err = f.renumber(d); err == nil {
+			err = f.attempt(d)
+		}
+	}
+	d.tried = true
+	return err
+}
+
+func (f *file) attempt(d *draft) error {
+	t := f.t
 	a := &attempt{file: f, d: d, shelf: t.store.Shelf()}
 	t.mu.Lock()
 	keys := f.keys()
@@ -54,7 +67,22 @@ func (f *file) send(d *draft) error {
 
 func (a *attempt) try(ctx context.Context) error {
 	defer a.shelf.Close()
-	a.plan()
+	if !a.plan() {
+		return ErrSuperseded
+	}
+	earlier, err := a.inquire(ctx, a.d)
+	if err == nil {
+		a.commit.Reply = earlier.Reply
+	} else if errors.Is(err, errNotMade) {
+		err = a.transmit(ctx)
+	}
+	if err == nil {
+		a.land()
+	}
+	return err
+}
+
+func (a *attempt) transmit(ctx context.Context) error {
 	var err error = linux.ENOLCK
 	if !a.d.Suspect {
 		send := a.upload.Run
@@ -72,14 +100,11 @@ func (a *attempt) try(ctx context.Context) error {
 	if errors.Is(err, linux.EDEADLK) || errors.Is(err, linux.ESTALE) || errors.Is(err, linux.ENOLCK) {
 		err = a.contend(ctx, err)
 	}
-	if err != nil {
-		return err
-	}
-	a.land()
-	return nil
+	return err
 }
 
-func (a *attempt) plan() {
+// plan reports false if this client has removed the file while the commit waited its turn.
+func (a *attempt) plan() bool {
 	t, d := a.t, a.d
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -104,6 +129,7 @@ func (a *attempt) plan() {
 	}
 	a.whole = c.Keep == 0 && (c.Policy == record.Insist || d.isWhole())
 	a.upload = transfer.Upload{Session: t.session, Commit: c, Data: d, Like: a.likes(), Have: a.shelf}
+	return !a.removed
 }
 
 // likes returns the versions that the draft may resemble: the one that it
@@ -170,7 +196,7 @@ func (a *attempt) rebase(ctx context.Context) bool {
 func (a *attempt) contend(ctx context.Context, cause error) error {
 	c, d := &a.commit, a.d
 	if c.Policy = record.Win; d.late || d.Suspect || d.Append || d.Locked != 0 {
-		c.Policy, a.failed = record.Yield, !d.Append || d.late
+		c.Policy, a.failed = record.Yield, !d.Append || d.late || errors.Is(cause, linux.ENOLCK)
 	}
 	if c.Locked = 0; !errors.Is(cause, linux.EDEADLK) {
 		c.Base = never
@@ -230,69 +256,4 @@ func (r sentReader) ReadAt(p []byte, off int64) (int, error) {
 		err = io.EOF
 	}
 	return n, err
-}
-
-// land replaces the draft with the version that the server now has.
-func (a *attempt) land() {
-	t, d, reply := a.t, a.d, &a.commit.Reply
-	now := &reply.File
-	setAside := reply.Conflict != "" && reply.Before == 0 && (a.commit.Policy == record.Yield || now.ID == record.ID{})
-	known := reply.Before != 0 && (a.whole || reply.Before == a.expected)
-
-	a.io.Lock()
-	defer a.io.Unlock()
-	t.mu.Lock()
-	base, path := t.store.Get(&a.under, a.path()), a.path()
-	t.mu.Unlock()
-	defer base.Release()
-	if known {
-		c := store.Commit{Draft: d.Draft, Keep: d.keepOf(a.under.Size), Now: now, Path: path}
-		if d.Append {
-			c.Shift = a.under.Size
-		}
-		t.store.Fold(base, c)
-	}
-	t.Saved.Add(record.Total(d.Extents))
-
-	a.takeOffLocked(func(other *draft) bool {
-		if other != d {
-			return false
-		}
-		if a.dropBase(); !known {
-			a.version++
-		}
-		if now.ID == a.id && !setAside {
-			a.attr, a.origin, a.run, a.written, a.learned = *now, *now, t.info.Run, false, t.now()
-		} else {
-			a.partings++
-		}
-		if setAside && a.failed {
-			a.lapses++
-		}
-		if setAside {
-			t.noteConflict(reply.Conflict, path, "this client's version")
-		} else if t.noteConflict(reply.Conflict, path, "another client's version"); d.late {
-			t.log.Info("sent a save that was held", "path", "/"+path)
-		}
-		return true
-	})
-}
-
-// apply leases the new attributes.
-func (a *attempt) apply(tk ticket) {
-	now := &a.commit.Reply.File
-	if now.ID != a.id {
-		return
-	}
-	a.review(tk, now, a.commit.File.Path)
-	a.spread(now)
-}
-
-// spread shows the state now to the file's other nodes that follow it.
-func (f *file) spread(now *record.Attr) {
-	for other := range f.t.files {
-		if other != f && other.id == f.id && other.shared && !other.isDirty() {
-			other.follow(now)
-		}
-	}
 }

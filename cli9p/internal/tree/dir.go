@@ -18,6 +18,7 @@ const maxEntries = 1 << 18
 // A dir is what is known of a folder's entries.
 type dir struct {
 	leased   uint64 // the generation of the lease on them, or zero
+	epoch    uint64 // counts those leases
 	complete bool   // a name that is not in entries is absent
 	large    bool   // too large to be listed for the sake of one name
 	entries  map[string]entry
@@ -29,8 +30,9 @@ type dir struct {
 }
 
 type entry struct {
-	node    *Node // nil for a name that is absent
-	foreign tick  // when someone else last changed it
+	node    *Node  // nil for a name that is absent
+	foreign tick   // when someone else last changed it
+	epoch   uint64 // of the lease under which it was learned
 }
 
 func (d *dir) isLeased(t *Tree) bool { return d.leased == t.gen && t.session.Lease() > 0 }
@@ -38,7 +40,7 @@ func (d *dir) isLeased(t *Tree) bool { return d.leased == t.gen && t.session.Lea
 // cached returns what a name leads to, if that can be trusted.
 func (d *dir) cached(name string, t *Tree) (_ *Node, ok bool) {
 	e, known := d.entries[name]
-	if _, stale := d.stale[name]; stale || !d.isLeased(t) || e.node != nil && e.node.retired {
+	if _, stale := d.stale[name]; stale || !d.isLeased(t) || known && e.epoch != d.epoch || e.node != nil && (e.node.retired || e.node.gone) {
 		return nil, false
 	}
 	return e.node, known || d.complete
@@ -75,10 +77,7 @@ func (n *Node) renew(tk ticket, a *record.Attr) (leased bool) {
 	t, d := n.t, n.dir
 	leased = a.Leased && t.isIntact(tk, key{n.id.Ino, wholeFolder})
 	if leased && d.leased != t.gen {
-		d.leased, d.complete, d.stale = t.gen, false, make(map[string]struct{}, len(d.entries))
-		for name := range d.entries {
-			d.stale[name] = struct{}{}
-		}
+		d.leased, d.epoch, d.complete, d.stale = t.gen, d.epoch+1, false, nil
 	}
 	if a.ID == n.id {
 		t.learn(tk, a, true)
@@ -104,7 +103,7 @@ func (n *Node) bind(tk ticket, name string, a *record.Attr, leased bool) (child 
 		t.entries--
 	}
 	// An absent name is kept where it says something, or remembers a callback.
-	if e.node = child; child != nil || leased && !d.complete || e.foreign != 0 && leased {
+	if e.node, e.epoch = child, d.epoch; child != nil || leased && !d.complete || e.foreign != 0 && leased {
 		if d.entries == nil {
 			d.entries = map[string]entry{}
 		}
@@ -142,7 +141,9 @@ func (n *Node) fill(tk ticket, a *record.Attr, listing []record.Entry) []Child {
 	leased := n.renew(tk, a)
 	present := make(map[string]*record.Attr, len(listing))
 	for i, e := range listing {
-		present[e.Name] = &listing[i].Attr
+		if checkName(e.Name) == nil { // a server must not be able to make a name that is a path
+			present[e.Name] = &listing[i].Attr
+		}
 	}
 	d.complete, d.used = leased, t.now()
 	for _, name := range slices.Concat(slices.Collect(maps.Keys(d.entries)), slices.Collect(maps.Keys(d.stale))) {
@@ -211,10 +212,13 @@ func (t *Tree) folders() (folders []*Node) {
 
 // prune forgets the listings that were used longest ago, if there are too many, but not keep's.
 func (t *Tree) prune(keep *Node) {
-	if t.entries-len(keep.dir.entries) <= maxEntries && len(t.nodes) <= 2*t.entries+maxEntries {
+	if t.entries-len(keep.dir.entries) <= maxEntries && len(t.nodes) <= max(t.sweepAt, maxEntries) {
 		return
 	}
 	folders := t.folders()
+	if t.sweepAt = 2 * len(t.nodes); t.entries-len(keep.dir.entries) <= maxEntries {
+		return
+	}
 	slices.SortFunc(folders, func(a, b *Node) int { return cmp.Compare(b.dir.used, a.dir.used) })
 	t.entries = 0
 	for _, n := range folders {

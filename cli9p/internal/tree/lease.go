@@ -176,8 +176,9 @@ func (h *holder) Revoke(events []record.Event) {
 			all = true
 		case record.EventFolder:
 			// A folder that has been removed is the usual case, and has nothing to drop.
-			n := t.node(e.Ino)
-			k.name, all = wholeFolder, all || n != nil && n.dir != nil && !n.removed
+			if n := t.node(e.Ino); n == nil || n.dir != nil {
+				k.name, all = wholeFolder, all || n != nil && !n.removed
+			}
 		case record.EventEntry:
 			if k.name, s.Name, s.Dir = e.Name, e.Name, t.node(e.Ino); s.Dir == nil || s.Dir.dir == nil {
 				s.Dir = nil

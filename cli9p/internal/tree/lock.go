@@ -184,6 +184,8 @@ func (h *Handle) take(l Lock) (blocker *record.LockSpec, err error) {
 	})
 	if again {
 		return h.take(l)
+	} else if errors.Is(err, session.ErrAway) {
+		f.disown(l, in)
 	}
 	return r.Reply.Blocker, err
 }
@@ -212,10 +214,8 @@ func (f *file) unlock(l Lock) error {
 		return nil
 	}
 	var unsaved error
-	for _, other := range t.allFiles() {
-		if other.id == f.id {
-			unsaved = errors.Join(unsaved, other.flush(t.ctx))
-		}
+	for _, other := range t.filesWhere(func(other *file) bool { return other.id == f.id }) {
+		unsaved = errors.Join(unsaved, other.flush(t.ctx))
 	}
 	t.mu.Lock()
 	var rest []record.Range
@@ -230,16 +230,54 @@ func (f *file) unlock(l Lock) error {
 		return unsaved
 	}
 	err := t.session.Call(t.ctx, lbfsproto.Urgent, r)
-	if errors.Is(err, session.ErrAway) { // if the session is taken up again, the lock would be there still
-		t.mu.Lock()
-		f.inTurn(func() {
-			for t.Server().Session == in && errors.Is(t.session.Call(t.ctx, lbfsproto.Urgent, r), session.ErrAway) && t.ctx.Err() == nil {
-				time.Sleep(100 * time.Millisecond)
-			}
-		})
-		t.mu.Unlock()
+	if errors.Is(err, session.ErrAway) {
+		f.disown(l, in)
 	}
 	return errors.Join(unsaved, err)
+}
+
+// disown follows a request in the session in that got no answer. If that session
+// is taken up again, it frees what the server has of l and its owner does not.
+func (f *file) disown(l Lock, in record.SessionID) {
+	t := f.t
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f.background(func() {
+		for err := session.ErrAway; errors.Is(err, session.ErrAway) && t.Server().Session == in; {
+			select {
+			case <-t.ctx.Done():
+				return
+			case <-time.After(100 * time.Millisecond):
+			}
+			if t.session.Connected() { // other requests must not wait their turn behind an absent server
+				t.mu.Lock()
+				done := f.inTurn(func() { err = f.freeUnheld(l) })
+				t.mu.Unlock()
+				<-done
+			}
+		}
+	})
+}
+
+func (f *file) freeUnheld(l Lock) error {
+	t := f.t
+	t.mu.Lock()
+	var held []record.Range
+	if k := f.locks[lockOwner{l.Owner, l.Kind}]; k != nil {
+		held = k.ranges
+	}
+	ref, unheld := f.ref(), record.Without(l.span(), held)
+	t.mu.Unlock()
+	for _, r := range unheld {
+		spec := record.LockSpec{Type: p9.Unlock, Start: r.Off}
+		if r.End() < math.MaxInt64 {
+			spec.Len = r.Len
+		}
+		if err := t.session.Call(t.ctx, lbfsproto.Urgent, &record.Lock{File: ref, Owner: l.Owner, Kind: l.Kind, LockSpec: spec}); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // releaseLocks frees the locks that were taken only through h. t.mu is held.

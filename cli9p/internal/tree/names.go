@@ -17,12 +17,20 @@ import (
 
 // call returns a change's send, for records that build makes under the lock.
 func (n *Node) call(build func() []record.Record) func(context.Context) error {
+	return n.callFirst(&record.Changed{}, build)
+}
+
+// callFirst is call for a change that is followed by records which may fail.
+func (n *Node) callFirst(reply *record.Changed, build func() []record.Record) func(context.Context) error {
 	return func(ctx context.Context) error {
 		return n.wherever(ctx, func() error {
 			n.t.mu.Lock()
 			call := build()
 			n.t.mu.Unlock()
-			return n.t.session.Call(ctx, lbfsproto.Urgent, call...)
+			if err := n.t.session.Call(ctx, lbfsproto.Urgent, call...); len(reply.Dirs) == 0 {
+				return err
+			}
+			return nil
 		})
 	}
 }
@@ -35,7 +43,11 @@ func (n *Node) changeEntry(ctx context.Context, name string, c *change) error {
 		return err
 	}
 	c.keys = append(c.keys, n.entryKeys(name)...)
-	err := n.t.submit(ctx, c)
+	return noEntry(n.t.submit(ctx, c))
+}
+
+// noEntry is for an error about an entry: a folder that is gone has none.
+func noEntry(err error) error {
 	if errors.Is(err, linux.ESTALE) {
 		return linux.ENOENT
 	}
@@ -64,7 +76,7 @@ func (n *Node) Make(ctx context.Context, name string, s Spec) (*Node, error) {
 func (n *Node) make(ctx context.Context, name string, s Spec, pin record.Pin) (*Node, error) {
 	r := &record.Make{Name: name, Mode: s.Mode, Target: s.Target, RDev: s.RDev, Owner: s.Owner, Pin: pin}
 	list := &record.List{} // a new folder is about to be filled, and its lease saves a lookup for each name
-	send := n.call(func() []record.Record {
+	send := n.callFirst(&r.Reply, func() []record.Record {
 		r.Dir = n.ref()
 		if list.Dir.Path = path.Join(r.Dir.Path, name); s.Mode.IsDir() && n.t.info.TermMS > 0 {
 			return []record.Record{r, list}
@@ -73,17 +85,13 @@ func (n *Node) make(ctx context.Context, name string, s Spec, pin record.Pin) (*
 	})
 	var made *Node
 	err := n.changeEntry(ctx, name, &change{
-		send: func(ctx context.Context) error {
-			if err := send(ctx); len(r.Reply.Dirs) == 0 {
-				return err
-			}
-			return nil
-		},
+		send: send,
 		apply: func(tk ticket) {
 			if made = n.settle(tk, name, r.Reply.File, &r.Reply); made == nil {
 				return
 			}
-			if made.created = n.t.now(); made.dir != nil && list.Reply.Dir.ID == made.id && list.Reply.Next == 0 {
+			made.created, made.born, made.ownTime = n.t.now(), made.attr.CTime, made.attr.MTime
+			if made.dir != nil && list.Reply.Dir.ID == made.id && list.Reply.Next == 0 {
 				made.fill(tk, &list.Reply.Dir, list.Reply.Entries)
 			}
 		},
@@ -125,47 +133,6 @@ func (n *Node) state() *file {
 	return n.file
 }
 
-// victim returns what a name was last seen to lead to, made ready to lose it.
-func (n *Node) victim(ctx context.Context, name string) (*Node, error) {
-	if n.dir == nil {
-		return nil, linux.ENOTDIR
-	}
-	n.t.mu.Lock()
-	v := n.dir.entries[name].node
-	for f := range n.t.files { // the listing may have been forgotten
-		if v == nil && f.link() == (link{n, name}) && !f.gone && !f.retired {
-			v = f.Node
-		}
-	}
-	var f *file
-	var linked bool
-	if v != nil {
-		f, linked = v.file, v.attr.NLink > 1
-	}
-	if n.t.mu.Unlock(); f == nil {
-		return v, nil
-	}
-	if err := f.secure(ctx); err != nil || !linked {
-		return v, err
-	}
-	return v, f.flush(ctx)
-}
-
-// unlinked notes that this client has taken a name from n.
-func (n *Node) unlinked() {
-	if n == nil {
-		return
-	}
-	if n.leased = 0; n.dir == nil && n.attr.NLink > 1 {
-		n.attr.NLink--
-		return
-	}
-	n.gone, n.removed, n.learned = true, true, n.t.now()
-	if f := n.file; f != nil {
-		n.t.spawn(f.abandon)
-	}
-}
-
 // Remove removes an entry of the folder n.
 func (n *Node) Remove(ctx context.Context, name string, isDir bool) error {
 	victim, err := n.victim(ctx, name)
@@ -174,9 +141,9 @@ func (n *Node) Remove(ctx context.Context, name string, isDir bool) error {
 	}
 	r := &record.Remove{Name: name, IsDir: isDir}
 	return n.changeEntry(ctx, name, &change{
-		send: n.call(func() []record.Record {
+		send: n.callFirst(&r.Reply, func() []record.Record {
 			r.Dir = n.ref()
-			return []record.Record{r}
+			return victim.after(r)
 		}),
 		apply: func(tk ticket) {
 			victim.unlinked()
@@ -201,20 +168,20 @@ func (n *Node) Rename(ctx context.Context, name string, to *Node, newName string
 	}
 	// A save through a temporary name must not put an empty file in place of the old one.
 	if f := moved.state(); f != nil {
-		if err := f.flush(ctx); err != nil && (victim != nil || ctx.Err() != nil) {
+		if err := f.flush(ctx); err != nil && (victim.Node != nil || ctx.Err() != nil) {
 			return err
 		}
 	}
 	r := &record.Rename{Name: name, NewName: newName, NoReplace: flags.NoReplace, Exchange: flags.Exchange}
 	err = n.changeEntry(ctx, name, &change{
 		keys: append(to.entryKeys(newName), key{moved.id.Ino, ownAttrs}),
-		send: n.call(func() []record.Record {
+		send: n.callFirst(&r.Reply, func() []record.Record {
 			r.Dir, r.NewDir = n.ref(), to.ref()
 			r.Guard, r.Seen = t.guard(moved, to.dir.entries[newName])
-			return []record.Record{r}
+			return victim.after(r)
 		}),
 		apply: func(tk ticket) {
-			if victim != nil && victim.id != moved.id && !flags.Exchange {
+			if victim.Node != nil && victim.id != moved.id && !flags.Exchange {
 				victim.unlinked()
 			}
 			if r.Reply.File != nil && r.Reply.File.ID == moved.id {
@@ -239,10 +206,14 @@ func (t *Tree) guard(moved *Node, target entry) (guarded bool, seen record.Stamp
 	if moved.created == 0 || !moved.attr.Mode.IsRegular() || t.info.TermMS == 0 {
 		return false, 0
 	}
-	if target.node != nil {
-		if stamp := target.node.attr.Stamp(); target.foreign < moved.created || t.store.Seen(stamp) {
-			seen = stamp
-		}
+	if target.node == nil {
+		return true, 0
+	}
+	// No event names an entry that was not known, or that changed while the lease was lost.
+	a, born := &target.node.attr, moved.born.Time()
+	foreign := target.foreign > moved.created || a.MTime != target.node.ownTime && a.MTime.Time().After(born) && a.CTime.Time().After(born)
+	if !foreign || t.store.Seen(a.Stamp()) {
+		seen = a.Stamp()
 	}
 	return true, seen
 }

@@ -28,6 +28,9 @@ type Node struct {
 	removed bool // and this client took the last, so nothing written to it need be kept
 	created tick // when this client made it, or zero
 
+	// By the server's clock: when this client made it, and the mtime that this client's last change left.
+	born, ownTime record.Time
+
 	links    []link // where it has been seen, the latest first; none for the root
 	lastPath string // of a file that is known only from an unsent save
 
@@ -203,6 +206,6 @@ func (n *Node) carry(before record.Stamp, a *record.Attr) {
 		f.origin = *a
 	}
 	if n.attr.Stamp() == before {
-		n.attr = *a
+		n.attr, n.ownTime = *a, a.MTime
 	}
 }

@@ -21,7 +21,7 @@ func (f *file) flush(ctx context.Context) error {
 	last := f.closeDraft()
 	for started := false; last != nil; {
 		t.mu.Lock()
-		pending := f.isDirty() && f.drafts[0].Number <= last.Number && !f.removed
+		pending := f.isDirty() && f.drafts[0].since <= last.Number && !f.removed
 		if pending && f.sender == nil && (!started || f.failure == nil) {
 			f.startSender()
 		}
@@ -73,50 +73,6 @@ func (f *file) closed() []*draft {
 	return slices.DeleteFunc(slices.Clone(f.drafts), func(d *draft) bool { return d == f.open })
 }
 
-// recordAll records the closed drafts that have no number yet, or all of them if durable is set.
-func (f *file) recordAll(durable bool) {
-	f.t.mu.Lock()
-	drafts := f.closed()
-	f.t.mu.Unlock()
-	for _, d := range drafts {
-		if err := f.record(d, durable); err != nil {
-			f.t.log.Error("cannot record an unsent save, which a crash would now lose", "file", d.DataFile(), "err", err)
-		}
-	}
-}
-
-func (f *file) record(d *draft, durable bool) (err error) {
-	t := f.t
-	d.recording <- struct{}{}
-	defer func() { <-d.recording }()
-	if d.dropped || d.Seq != 0 && !durable {
-		return nil
-	}
-	if d.Seq == 0 {
-		if d.Seq, err = t.session.Reserve(); err != nil {
-			return err
-		}
-	}
-	t.mu.Lock()
-	save, removed := d.Save, f.removed
-	save.Export, save.Path, save.Base = t.Root.id, []byte(f.path()), f.origin
-	if t.mu.Unlock(); removed {
-		return nil
-	}
-	return d.Record(save, durable)
-}
-
-// drop discards a draft that has been taken off its file.
-func (t *Tree) drop(d *draft) {
-	d.recording <- struct{}{}
-	defer func() { <-d.recording }()
-	if !d.dropped {
-		d.dropped = true
-		d.Discard()
-		t.session.Settle(d.Seq)
-	}
-}
-
 // takeOff removes and discards the drafts for which doomed, which runs under t.mu, holds.
 func (f *file) takeOff(doomed func(*draft) bool) {
 	f.io.Lock()
@@ -137,11 +93,19 @@ func (f *file) takeOffLocked(doomed func(*draft) bool) {
 		}
 		return true
 	})
+	var heir *draft
 	if !f.isDirty() {
 		f.failure, f.retries = nil, 0
+	} else if first := f.drafts[0]; first.After != 0 {
+		if first.After = 0; first != f.open {
+			heir = first
+		}
 	}
 	f.releaseIfIdle()
 	t.mu.Unlock()
+	if heir != nil { // a crash must not leave it without a base
+		_ = f.record(heir, false) // it has been logged
+	}
 	for _, d := range gone {
 		t.drop(d)
 	}
@@ -164,6 +128,7 @@ func (f *file) sendAll(done chan struct{}) {
 	t.mu.Unlock()
 	var err error
 	for len(closed) > 0 && err == nil {
+		f.supersede()
 		d := f.next(closed[len(closed)-1].Number)
 		if d == nil {
 			break
@@ -171,9 +136,11 @@ func (f *file) sendAll(done chan struct{}) {
 		err = f.send(d)
 	}
 	if err != nil {
-		f.recordAll(true)
+		if f.recordAll(true); t.session.Connected() {
+			f.keepUp()
+		}
 	}
-	t.watching().Drop([]Stale{{Node: f.Node}})
+	t.watching().Drop(f.affected())
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -190,25 +157,49 @@ func (f *file) sendAll(done chan struct{}) {
 	f.releaseIfIdle()
 }
 
-// next returns the first draft to send, if it is numbered up to last.
-func (f *file) next(last uint64) (d *draft) {
-	// A draft that replaces everything makes those before it pointless, and they may be ones that cannot be sent.
+// affected returns the nodes that a commit may have changed, of which no event will tell.
+func (f *file) affected() []Stale {
 	f.t.mu.Lock()
+	defer f.t.mu.Unlock()
+	stale := []Stale{{Node: f.Node}, {Node: f.t.node(f.id.Ino)}}
+	if l := f.link(); l.parent != nil {
+		stale = append(stale, Stale{Node: l.parent.dir.entries[l.name].node})
+	}
+	return stale
+}
+
+// supersede drops the drafts before one that replaces everything. They are
+// pointless, and may be ones that cannot be sent.
+func (f *file) supersede() {
+	t := f.t
+	t.mu.Lock()
+	closed := f.closed()
+	t.mu.Unlock()
 	var whole *draft
 	var sets bool // an earlier one changes the mode or the owner
-	for _, d := range f.closed() {
+	for _, d := range closed {
 		if d.isWhole() && !d.Suspect && !sets {
 			whole = d
 		}
 		sets = sets || d.Set.HasMode || d.Set.HasUID || d.Set.HasGID
 	}
-	superseded := whole != nil && whole != f.drafts[0]
-	if f.t.mu.Unlock(); superseded {
-		f.takeOff(func(d *draft) bool { return d.Number < whole.Number })
+	if whole == nil || whole == closed[0] {
+		return
 	}
+	// If the first has been committed, only its answer tells that version from another client's.
+	if _, err := f.inquire(t.ctx, closed[0]); errors.Is(err, errNotMade) {
+		f.takeOff(func(d *draft) bool {
+			whole.since = min(whole.since, d.since)
+			return d.Number < whole.Number
+		})
+	}
+}
+
+// next returns the first draft to send, if it stands for one numbered up to last.
+func (f *file) next(last uint64) (d *draft) {
 	f.t.mu.Lock()
 	defer f.t.mu.Unlock()
-	if f.isDirty() && f.drafts[0] != f.open && f.drafts[0].Number <= last && !f.removed {
+	if f.isDirty() && f.drafts[0] != f.open && f.drafts[0].since <= last && !f.removed {
 		d = f.drafts[0]
 	}
 	f.sending = d

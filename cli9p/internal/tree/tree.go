@@ -60,6 +60,8 @@ type Tree struct {
 	leases
 	ahead
 	conflicts int64 // that this client has caused
+	sweepAt   int   // with this many nodes, those that have died are swept out
+	strays    bool  // the cache has unsent saves for another export
 }
 
 // Open opens the cache and connects. ctx bounds only that.
@@ -134,18 +136,23 @@ func (t *Tree) Close() (unsent int) {
 		}
 	}
 	t.session.Close()
-	if t.saveListings(); unsent == 0 && t.session.Settled() {
+	if t.saveListings(); unsent == 0 && !t.strays && t.session.Settled() {
 		t.store.Identity.Retire()
 	}
 	t.store.Close()
 	return unsent
 }
 
-func (t *Tree) allFiles() (files []*file) {
+func (t *Tree) allFiles() []*file { return t.filesWhere(func(*file) bool { return true }) }
+
+// filesWhere returns the files for which fits, which runs under t.mu, holds.
+func (t *Tree) filesWhere(fits func(*file) bool) (files []*file) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for f := range t.files {
-		files = append(files, f)
+		if fits(f) {
+			files = append(files, f)
+		}
 	}
 	return files
 }

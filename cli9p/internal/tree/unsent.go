@@ -64,34 +64,35 @@ var errEarlier error = &record.Error{Errno: linux.EAGAIN, Text: "left by an earl
 
 // recover takes up the drafts of an earlier process. t.mu is held.
 func (t *Tree) recover(drafts []*store.Draft) {
+	files := map[uint64]*file{} // by the numbers of their drafts
 	for _, saved := range drafts {
 		if saved.Export != t.Root.id {
 			t.log.Error("the cache has an unsent save for another export, and keeps it", "path", "/"+string(saved.Path), "file", saved.DataFile())
 			saved.Close()
+			t.session.Settle(saved.Seq) // with this server
+			t.strays = true
 			continue
 		}
-		n := t.node(saved.Base.ID.Ino)
-		if n == nil || n.id != saved.Base.ID {
-			n = t.newNode(&saved.Base)
-			n.ensureFile().origin = saved.Base
-		}
-		d := newDraft(saved)
-		if d.late = true; len(d.Extents) > 0 || d.Resized {
+		d, f := newDraft(saved), files[saved.After]
+		if d.late, d.tried = true, true; len(d.Extents) > 0 || d.Resized {
 			d.written = d.begun
 		}
-		n.lastPath = string(saved.Path)
-		n.file.drafts, n.file.failure = append(n.file.drafts, d), errEarlier
+		if f == nil {
+			if n := t.node(d.Base.ID.Ino); n != nil && n != t.Root {
+				n.retired = true
+			}
+			f = t.newNode(&d.Base).ensureFile()
+			f.origin, f.failure = d.Base, errEarlier
+			d.Suspect, d.After = d.Suspect || d.After != 0 && d.isPatch(), 0 // what it lay over is damaged
+		}
+		f.lastPath, f.drafts, files[d.Number] = string(d.Path), append(f.drafts, d), f
 	}
 }
 
 // rerecord notes the paths of the held drafts again, after a rename.
 func (t *Tree) rerecord() {
-	for _, f := range t.allFiles() {
-		t.mu.Lock()
-		held := f.failure != nil
-		if t.mu.Unlock(); held {
-			f.recordAll(true)
-		}
+	for _, f := range t.filesWhere(func(f *file) bool { return f.failure != nil }) {
+		f.recordAll(true)
 	}
 }
 
@@ -101,12 +102,14 @@ func (f *file) abandon() {
 	f.takeOff(func(d *draft) bool { return f.handles == 0 && d != f.sending })
 	t.mu.Lock()
 	f.failure = nil
-	drafts := f.closed()
+	drafts, sending := f.closed(), f.sender != nil
 	t.mu.Unlock()
 	for _, d := range drafts { // the handles that are open still read them
-		d.recording <- struct{}{}
-		d.Unrecord()
-		<-d.recording
+		d.recording.Lock()
+		if d.Unrecord(); !sending { // or else the sender calls this again
+			t.session.Settle(d.Seq)
+		}
+		d.recording.Unlock()
 	}
 }
 

@@ -5,6 +5,7 @@ package tree
 import (
 	"context"
 	"math"
+	"sync"
 	"time"
 
 	"github.com/hugelgupf/p9/linux"
@@ -29,20 +30,24 @@ type draft struct {
 	begun, written time.Time // written is zero if it only sets attributes
 	lingers        bool      // a handle that lingers has written it
 	late           bool      // its close has failed, so it no longer wins over what has come since
+	tried          bool      // it may have been committed, with the answer lost
+	recorded       bool
+	since          uint64 // its number, or that of the earliest draft that it has replaced
 
-	recording chan struct{} // holds a token while its record is written or removed
-	dropped   bool          // guarded by recording
+	recording sync.Mutex // guards its record, Seq, Suspect and dropped; taken after file.io and before Tree.mu
+	dropped   bool
 }
 
 func newDraft(d *store.Draft) *draft {
-	return &draft{Draft: d, begun: time.Now(), recording: make(chan struct{}, 1)}
+	return &draft{Draft: d, begun: time.Now(), since: d.Number}
 }
 
 func (f *file) newDraft() *draft {
-	if !f.isDirty() {
+	if f.open = newDraft(f.t.store.NewDraft()); f.isDirty() {
+		f.open.After = f.drafts[len(f.drafts)-1].Number
+	} else {
 		f.origin = f.attr
 	}
-	f.open = newDraft(f.t.store.NewDraft())
 	f.drafts = append(f.drafts, f.open)
 	return f.open
 }
@@ -68,6 +73,9 @@ func (d *draft) keepOf(below int64) int64 {
 
 // isWhole reports whether d needs nothing from below.
 func (d *draft) isWhole() bool { return d.Resized && d.Keep == 0 }
+
+// isPatch reports whether d makes sense only over what is below it.
+func (d *draft) isPatch() bool { return !d.isWhole() && !d.Append }
 
 // sizes returns the file's size under each draft, and then over all.
 func (f *file) sizes() []int64 {

@@ -1,0 +1,101 @@
+//go:build linux
+
+package cache_test
+
+import (
+	"errors"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/hugelgupf/p9/p9"
+
+	"github.com/lbfs9p/lbfs/fsys"
+)
+
+func TestWritesOutliveTheRemovalOfANameThatWasNotTheLast(t *testing.T) {
+	for name, change := range map[string]func(*client) error{
+		"linked": func(b *client) error { return b.root.Link(b.walk("f"), "g") },
+		"moved": func(b *client) error {
+			moving := b.root.RenameAt("f", b.root, "g")
+			_, err := b.root.Symlink("g", "f", 0, 0)
+			return errors.Join(moving, err)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s, a, f := opened(t, 0)
+			a.rewrite(f, "written")
+			must(t, change(s.client()))
+			must(t, a.root.UnlinkAt("f", 0))
+			must(t, f.Close())
+			s.want("g", "written")
+		})
+	}
+}
+
+func TestACommitThatWaitsBehindARenameDoesNotUndoIt(t *testing.T) {
+	s, c, f := opened(t, 0)
+	c.create("the new one", "new")
+	c.rewrite(f, "doomed")
+	closed := make(chan error, 1)
+	c.before("the new one", func() {
+		go func() { closed <- f.Close() }()
+		for c.Status().UnsentCount == 0 {
+			time.Sleep(time.Millisecond)
+		}
+		time.Sleep(100 * time.Millisecond) // for the commit to get in line; the outcome is the same if it has not
+	})
+	must(t, c.root.RenameAt("the new one", c.root, "f"))
+	must(t, <-closed)
+	s.want("f", "new")
+}
+
+func TestTwoFirstSavesThroughTemporaryNamesKeepTheOneThatLost(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, fsys.Options{})
+	a, b := s.client(), s.client()
+	a.create("a.tmp", "mine")
+	time.Sleep(20 * time.Millisecond) // a file's times move in steps
+	b.create("b.tmp", "theirs")
+	must(t, b.root.RenameAt("b.tmp", b.root, "f"))
+	a.walk("f") // as a kernel does
+	must(t, a.root.RenameAt("a.tmp", a.root, "f"))
+	s.want("f", "mine", "theirs")
+}
+
+func TestReplacingOnesOwnLaterFileIsNoConflict(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, fsys.Options{})
+	c := s.client()
+	c.create("tmp", "second")
+	time.Sleep(20 * time.Millisecond)
+	c.create("f", "first")
+	must(t, c.walk("f").SetAttr(p9.SetAttrMask{MTime: true}, p9.SetAttr{}))
+	must(t, c.root.RenameAt("tmp", c.root, "f"))
+	s.want("f", "second")
+}
+
+// TestMain looks for goroutines.
+func TestCloseLeavesNoDescriptorBehind(t *testing.T) {
+	s := newSite(t, fsys.Options{})
+	s.put("large", string(make([]byte, 1<<20))+"end")
+	c := s.client()
+	c.create("f", "text")
+	c.read("large")
+	reader, writer := c.open("f", p9.ReadOnly), c.open("f", p9.ReadWrite)
+	if status, err := writer.Lock(1, p9.WriteLock, 0, 0, 0, ""); status != p9.LockStatusOK {
+		t.Fatalf("lock: %v, %v", status, err)
+	}
+	c.goAway()
+	c.write(writer, 0, "unsent")
+	c.stop()
+	_, _ = reader.Close(), writer.Close() // late, as from a kernel
+	fds, err := os.ReadDir("/proc/self/fd")
+	must(t, err)
+	for _, fd := range fds {
+		if target, _ := os.Readlink("/proc/self/fd/" + fd.Name()); strings.HasPrefix(target, c.dir) {
+			t.Errorf("%s is still open", target)
+		}
+	}
+}

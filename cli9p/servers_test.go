@@ -130,7 +130,7 @@ func (m *mock) Post(_ context.Context, slot uint64, data []byte) error {
 			return linux.ENOSYS
 		}
 	}
-	reply, err := record.EncodeReply(call, nil)
+	reply, err := record.AppendReply(nil, call, nil)
 	m.slot(slot) <- reply
 	return err
 }

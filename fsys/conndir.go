@@ -182,6 +182,9 @@ func (c *connCtl) Take(ctx context.Context, n uint64, limit int) ([]byte, error)
 	return s.reply, s.err
 }
 
+// Recycle implements srv.Recycler.
+func (*connCtl) Recycle(reply []byte) { calls.Recycle(reply) }
+
 func (c *connCtl) free(s *slot) {
 	if c.slots[s.n%record.Slots] == s {
 		delete(c.slots, s.n%record.Slots)

@@ -70,3 +70,8 @@ type Mailbox interface {
 	// Take returns at most max bytes, which must not change afterwards.
 	Take(ctx context.Context, slot uint64, max int) ([]byte, error)
 }
+
+// A Recycler is a Mailbox that gets back what Take returned, once that has been sent.
+type Recycler interface {
+	Recycle([]byte)
+}

@@ -111,6 +111,13 @@ func (r *request) take(box Mailbox, slot uint64, count int) (lbfsproto.Message, 
 		return nil, fmt.Errorf("a mailbox returned %d bytes for a read of %d", len(data), count)
 	}
 	r.done, err = r.charge(len(data))
+	if recycler, ok := box.(Recycler); ok && err == nil {
+		uncharge := r.done
+		r.done = func() {
+			uncharge()
+			recycler.Recycle(data)
+		}
+	}
 	return &lbfsproto.Rread{Data: data}, err
 }
 

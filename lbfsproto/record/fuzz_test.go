@@ -39,7 +39,7 @@ func FuzzReply(f *testing.F) {
 			survives(t, b, func(b []byte) (Record, error) {
 				r := mk()
 				return r, DecodeReply(b, r)
-			}, func(r Record) ([]byte, error) { return EncodeReply([]Record{r}, nil) })
+			}, func(r Record) ([]byte, error) { return AppendReply(nil, []Record{r}, nil) })
 		}
 	})
 }

@@ -137,10 +137,11 @@ func DecodeCall(b []byte) ([]Record, error) {
 	return call, c.Finish()
 }
 
-// EncodeReply returns the replies of the records that were done, and then the
-// failure of the next one, if any.
-func EncodeReply(done []Record, failure *Error) ([]byte, error) {
+// AppendReply appends to b the replies of the records that were done, and then
+// the failure of the next one, if any.
+func AppendReply(b []byte, done []Record, failure *Error) ([]byte, error) {
 	c := encoder()
+	c.Buf = b
 	for _, r := range done {
 		c.Buf = append(c.Buf, 0)
 		r.reply(c)

@@ -83,7 +83,7 @@ func samples() []Record {
 
 func encoded(t testing.TB, r Record) (call, reply []byte) {
 	call, err := EncodeCall(r)
-	reply, err1 := EncodeReply([]Record{r}, nil)
+	reply, err1 := AppendReply(nil, []Record{r}, nil)
 	if err := errors.Join(err, err1); err != nil {
 		t.Fatalf("%T: %v", r, err)
 	}
@@ -97,7 +97,7 @@ func TestTheWireIsFixed(t *testing.T) {
 		call, reply := encoded(t, r)
 		text = fmt.Appendf(text, "%s\n> % x\n< % x\n", reflect.TypeOf(r).Elem().Name(), call, reply)
 	}
-	failure, _ := EncodeReply([]Record{&Bye{}}, &Error{linux.ENOENT, "why"})
+	failure, _ := AppendReply(nil, []Record{&Bye{}}, &Error{linux.ENOENT, "why"})
 	list, _ := EncodeEvents(events)
 	text = fmt.Appendf(text, "a failure\n< % x\nevents\n< % x\n", failure, list)
 	text = fmt.Appendf(text, "stamp %016x\ndigest %016x\nsum %x\n", file.Stamp(), Digest(append(page.Entries, Entry{"f", file})), SumPieces(spans, []Sum{sum, {}}))
@@ -137,7 +137,7 @@ func TestEveryRecordComesBackWhole(t *testing.T) {
 
 func TestAFailureEndsTheReply(t *testing.T) {
 	done := with(&Renew{}, func(r *Renew) { r.Reply.ValidMS = 5 })
-	b, _ := EncodeReply([]Record{done}, &Error{linux.EROFS, "why"})
+	b, _ := AppendReply(nil, []Record{done}, &Error{linux.EROFS, "why"})
 	got := new(Renew)
 	if err := DecodeReply(b, got, new(Stat), new(Stat)); !errors.Is(err, linux.EROFS) || err.Error() != "why" || got.Reply.ValidMS != 5 {
 		t.Error(err, got)

@@ -82,31 +82,35 @@ func (sv *Server) Connect(scope *core.Scope, quota *core.Quota, hangup func()) *
 func (c *Conn) Call(ctx context.Context, b []byte) ([]byte, error) {
 	records, err := record.DecodeCall(b)
 	if err != nil {
-		return record.EncodeReply(nil, &record.Error{Errno: linux.EPROTO, Text: "malformed call: " + err.Error()})
+		return record.AppendReply(nil, nil, &record.Error{Errno: linux.EPROTO, Text: "malformed call: " + err.Error()})
 	}
 	var out []byte
 	for i, r := range records {
-		var reply []byte
+		done := len(out)
 		if err = c.Do(ctx, r); err == nil {
-			reply, err = record.EncodeReply(records[i:i+1], nil)
+			out, err = appendReply(out, records[i:i+1])
 		}
-		if err == nil && len(out)+len(reply) > maxReply {
+		if err == nil && len(out) > maxReply {
 			err = &record.Error{Errno: linux.EMSGSIZE, Text: fmt.Sprintf("the reply is longer than the limit of %d bytes", maxReply)}
 		}
 		if ctx.Err() != nil {
 			return nil, ctx.Err()
 		}
 		if err != nil {
-			reply, err = record.EncodeReply(nil, c.failure(err))
-			return append(out, reply...), err
-		}
-		if out == nil {
-			out = reply
-		} else {
-			out = append(out, reply...)
+			return record.AppendReply(out[:done], nil, c.failure(err))
 		}
 	}
 	return out, nil
+}
+
+func appendReply(out []byte, one []record.Record) ([]byte, error) {
+	if r, ok := one[0].(*record.Read); ok {
+		defer Recycle(r.Reply.Data)
+		if out == nil && len(r.Reply.Data) > pageSize/2 {
+			out = newPage(int64(len(r.Reply.Data)))[:0]
+		}
+	}
+	return record.AppendReply(out, one, nil)
 }
 
 // failure tells the client only what was worded for it, and no path of the server's.
@@ -242,35 +246,4 @@ func (c *call) do(r record.Record) error {
 		return c.emptyTrash()
 	}
 	return unix.ENOSYS
-}
-
-// bufferSize is enough for any range with the margins that chunking it needs.
-const bufferSize = record.MaxSpan + 1<<20
-
-var pools = [...]sync.Pool{
-	{New: func() any { return new(make([]byte, bufferSize/8)) }},
-	{New: func() any { return new(make([]byte, bufferSize/2)) }},
-	{New: func() any { return new(make([]byte, bufferSize)) }},
-}
-
-// withBuffer lends f n bytes. Large buffers come from a budget, so f must not ask for another.
-func (c *call) withBuffer(n int64, f func([]byte) error) error {
-	if n <= 64<<10 {
-		return f(make([]byte, n))
-	}
-	class := 0
-	if n > bufferSize/2 {
-		class = 2
-	} else if n > bufferSize/8 {
-		class = 1
-	}
-	if class > 0 {
-		if err := c.server.buffers.Acquire(c.ctx, n); err != nil {
-			return err
-		}
-		defer c.server.buffers.Release(n)
-	}
-	buf := pools[class].Get().(*[]byte)
-	defer pools[class].Put(buf)
-	return f((*buf)[:n])
 }

@@ -63,6 +63,7 @@ const (
 	kindReadConflict
 	kindDropConflict
 	kindEmptyTrash
+	kindCompare
 )
 
 var makers = map[kind]func() Record{
@@ -76,7 +77,7 @@ var makers = map[kind]func() Record{
 	kindSetAttr: alloc[SetAttr], kindXattrs: alloc[Xattrs], kindSetXattr: alloc[SetXattr],
 	kindLock: alloc[Lock], kindStatFS: alloc[StatFS],
 	kindConflicts: alloc[Conflicts], kindReadConflict: alloc[ReadConflict], kindDropConflict: alloc[DropConflict],
-	kindEmptyTrash: alloc[EmptyTrash],
+	kindEmptyTrash: alloc[EmptyTrash], kindCompare: alloc[Compare],
 }
 
 func alloc[T any, P interface {

@@ -48,6 +48,7 @@ func samples() []Record {
 		with(&Renew{Acked: 3}, func(r *Renew) { r.Reply.ValidMS = 7999 }),
 		&Bye{Forget: true},
 		with(&Lookup{Dir: Ref{Path: "d"}, Name: "f", Listing: true, Have: 3}, func(r *Lookup) { r.Reply.Dir, r.Reply.File, r.Reply.Page = dir, &file, &Page{Same: true} }),
+		with(&Compare{Dir: Ref{Path: "d"}, Buckets: Buckets(page.Entries, 2)}, func(r *Compare) { r.Reply.Differ, r.Reply.Page = []int{1}, page }),
 		with(&List{Cookie: 9}, func(r *List) { r.Reply.Dir, r.Reply.Page = dir, page }),
 		&Stat{File: ref, Read: true, Latest: true, Reply: file},
 		&Unpin{Pins: []Pin{1, 200}},

@@ -292,3 +292,28 @@ func TestAnyNameComesBack(t *testing.T) {
 		t.Errorf("got %s", got)
 	}
 }
+
+func TestAnUnchangedFileOfATreeCostsAboutAByte(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t)
+	server, src, copied := r.Serve(), r.Mkdir("src"), r.Mkdir("copy")
+	link := rig.NewLink(t, server.Addr, rig.Shape{})
+	const files = 600
+	for i := range files {
+		rig.WriteFile(t, fmt.Sprintf("%s/d%d/%x", src, i%3, rig.Random(uint64(i), 6)), fmt.Sprint(i))
+	}
+	rig.WriteFile(t, src+"/d1/edited", "one")
+	for round := range 2 {
+		for _, args := range [][]string{{"put", "-r", src, "tree"}, {"get", "-r", "tree", copied}} {
+			link.Reset()
+			r.Run(append([]string{"-a", link.Addr}, args...)...)
+			if n := link.Counts().Total(); round == 1 && n > 2*files+1500 {
+				t.Errorf("%s of one change among %d files took %d bytes", args[0], files, n)
+			}
+		}
+		rig.SameTree(t, src, server.Dir+"/tree")
+		rig.SameTree(t, src, copied)
+		rig.WriteFile(t, src+"/d1/edited", "two")
+		rig.WriteFile(t, src+"/d2/new", "")
+	}
+}

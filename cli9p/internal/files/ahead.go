@@ -26,6 +26,7 @@ const (
 // tree at once, and a deep tree costs no more round trips than a flat one.
 type lister struct {
 	session *session.Session
+	exact   bool         // files that look the same are to be compared, so their stamps are needed
 	held    atomic.Int64 // entries of guesses that have arrived
 
 	mu       sync.Mutex
@@ -62,8 +63,8 @@ func (l *lister) guess(ctx context.Context, local, remote string) (stop func()) 
 			if dir.parent.isAbsent() {
 				continue
 			}
-			asked := l.ask(ctx, &wg, path.Join(remote, dir.path))
 			entries, _ := os.ReadDir(filepath.Join(local, dir.path)) // the copy itself will report it
+			asked := l.ask(ctx, &wg, path.Join(remote, dir.path), entries)
 			seen += len(entries)
 			for _, e := range entries {
 				if e.IsDir() {
@@ -91,7 +92,7 @@ func (k *listing) isAbsent() bool {
 }
 
 // ask starts a listing, unless the copy has got there first.
-func (l *lister) ask(ctx context.Context, wg *sync.WaitGroup, dir string) *listing {
+func (l *lister) ask(ctx context.Context, wg *sync.WaitGroup, dir string, local []os.DirEntry) *listing {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if _, taken := l.listings[dir]; taken {
@@ -101,7 +102,11 @@ func (l *lister) ask(ctx context.Context, wg *sync.WaitGroup, dir string) *listi
 	l.listings[dir] = k
 	wg.Go(func() {
 		defer close(k.done)
-		entries, err := List(ctx, l.session, dir)
+		var like []record.Entry
+		if !l.exact {
+			like = entriesOf(local)
+		}
+		entries, err := listLike(ctx, l.session, dir, like)
 		if k.absent = errors.Is(err, linux.ENOENT); err == nil && l.held.Add(int64(len(entries))) <= 2*maxGuessedEntries {
 			k.entries, k.ok = entries, true
 		}

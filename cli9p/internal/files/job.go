@@ -45,6 +45,7 @@ func (j *Job) run(ctx context.Context, op, name string, f func(context.Context) 
 	ctx, j.abort = context.WithCancelCause(ctx)
 	defer j.abort(nil)
 	j.op, j.lister.session, j.memory = op, j.Session, semaphore.NewWeighted(maxMemory)
+	j.lister.exact = j.Checksum
 	j.files, j.folders = make(chan struct{}, maxFiles), make(chan struct{}, maxFolders)
 	if err := f(ctx); err != nil {
 		j.abort(j.about(name, err))

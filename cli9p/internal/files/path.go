@@ -5,12 +5,10 @@
 package files
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"path"
-	"slices"
 	"strings"
 
 	"github.com/hugelgupf/p9/linux"
@@ -117,32 +115,4 @@ func InFolders(ctx context.Context, s *session.Session, change func(dirs []recor
 		return failure
 	}
 	return change(dirs)
-}
-
-// List returns a folder's entries, sorted. Each name is one harmless element, whatever the server sent.
-func List(ctx context.Context, s *session.Session, dir string) (entries []record.Entry, _ error) {
-	if len(dir) > maxPath {
-		return nil, linux.ENAMETOOLONG
-	}
-	seen := map[uint64]bool{0: true}
-	for cookie := uint64(0); ; {
-		r := &record.List{Dir: record.Ref{Path: dir}, Cookie: cookie}
-		if err := s.Call(ctx, lbfsproto.Urgent, r); err != nil {
-			return nil, err
-		}
-		for _, e := range r.Reply.Entries {
-			if e.Name == "" || e.Name == "." || e.Name == ".." || strings.ContainsAny(e.Name, "/\x00") {
-				return nil, refusal(linux.EPROTO, "the server lists %q, which cannot be a name", e.Name)
-			}
-		}
-		entries, cookie = append(entries, r.Reply.Entries...), r.Reply.Next
-		switch {
-		case cookie == 0:
-			slices.SortStableFunc(entries, func(a, b record.Entry) int { return cmp.Compare(a.Name, b.Name) })
-			return slices.CompactFunc(entries, func(a, b record.Entry) bool { return a.Name == b.Name }), nil
-		case seen[cookie] || len(entries)+len(seen) > maxEntries:
-			return nil, refusal(linux.EPROTO, "the server's listing does not end, or has more than %d entries", maxEntries)
-		}
-		seen[cookie] = true
-	}
 }

@@ -197,6 +197,8 @@ func (c *call) do(r record.Record) error {
 		return c.lookup(r)
 	case *record.List:
 		return c.list(r)
+	case *record.Compare:
+		return c.compare(r)
 	case *record.Stat:
 		return c.stat(r)
 	case *record.Locate:

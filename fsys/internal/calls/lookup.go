@@ -4,6 +4,7 @@ package calls
 
 import (
 	"errors"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -101,6 +102,21 @@ func (c *call) list(r *record.List) error {
 	defer d.fd.Close()
 	r.Reply.Dir, r.Reply.Page, err = c.page(d, r.Cookie, r.Have, record.MaxEntries, false)
 	return err
+}
+
+func (c *call) compare(r *record.Compare) error {
+	all := &record.List{Dir: r.Dir}
+	if err := c.list(all); err != nil {
+		return err
+	}
+	r.Reply.Page = all.Reply.Page
+	for i, sum := range record.Buckets(r.Reply.Entries, len(r.Buckets)) {
+		if sum != r.Buckets[i] {
+			r.Reply.Differ = append(r.Reply.Differ, i)
+		}
+	}
+	r.Reply.Entries = slices.DeleteFunc(r.Reply.Entries, r.Omits)
+	return nil
 }
 
 // page leases a folder and lists up to limit entries. If onlyWhole is set and

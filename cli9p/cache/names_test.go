@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hugelgupf/p9/linux"
 	"github.com/hugelgupf/p9/p9"
 
 	"github.com/lbfs9p/lbfs/fsys"
@@ -74,6 +75,48 @@ func TestReplacingOnesOwnLaterFileIsNoConflict(t *testing.T) {
 	must(t, c.walk("f").SetAttr(p9.SetAttrMask{MTime: true}, p9.SetAttr{}))
 	must(t, c.root.RenameAt("tmp", c.root, "f"))
 	s.want("f", "second")
+}
+
+func TestMakingWhatAnotherRemovesAtOnceSucceeds(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, fsys.Options{})
+	c := s.client()
+	c.before("short-lived", c.deafen)
+	made := make(chan error, 1)
+	go func() {
+		_, err := c.root.Mkdir("short-lived", 0o755, 0, 0)
+		made <- err
+	}()
+	eventually(t, "the folder to be made", func() bool { return os.Remove(s.at("short-lived")) == nil })
+	c.setDown(true)
+	c.setDown(false)
+	must(t, <-made)
+	if _, _, err := c.root.Walk([]string{"short-lived"}); !errors.Is(err, linux.ENOENT) {
+		t.Errorf("looking for it: %v", err)
+	}
+}
+
+// A kernel starts an open again only once.
+func TestASecondTryAtOpeningAFileThatKeepsBeingReplacedSucceeds(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, fsys.Options{})
+	a, b := s.client(), s.client()
+	lookUpAndLose := func(version string) (p9.File, error) {
+		must(t, b.saveByRename("tmp", []byte(version)))
+		f := a.walk("f")
+		must(t, b.saveByRename("tmp", []byte("later")))
+		_, _, err := f.Open(p9.ReadOnly)
+		return f, err
+	}
+	if _, err := lookUpAndLose("first"); !errors.Is(err, linux.ESTALE) {
+		t.Fatalf("the first try: %v", err)
+	}
+	f, err := lookUpAndLose("second")
+	must(t, err)
+	got := make([]byte, 6)
+	if _, err := f.ReadAt(got, 0); string(got) != "second" {
+		t.Errorf("read %q (%v)", got, err)
+	}
 }
 
 // TestMain looks for goroutines.

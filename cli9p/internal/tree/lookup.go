@@ -86,7 +86,7 @@ func (n *Node) Lookup(ctx context.Context, name string) (*Node, error) {
 	} else if err := checkName(name); err != nil {
 		return nil, err
 	}
-	child, err := n.lookup(ctx, name)
+	child, err := n.lookupToOpen(ctx, name)
 	if errors.Is(err, linux.ESTALE) || err == nil && child == nil { // a folder that is gone has no entries
 		return nil, linux.ENOENT
 	}

@@ -99,10 +99,17 @@ func (n *Node) make(ctx context.Context, name string, s Spec, pin record.Pin) (*
 	switch {
 	case err != nil:
 		return nil, err
-	case made == nil || made.KnownAttr().Mode.FileType() != s.Mode.FileType(): // another has removed it already
+	case made != nil && made.KnownAttr().Mode.FileType() == s.Mode.FileType():
+		return made, nil
+	case pin != 0: // it is about to be written, so the caller must start again
 		return nil, linux.ESTALE
 	}
-	return made, nil
+	// Another has removed it already. After an error, a kernel would make it a second time.
+	ghost := &Node{t: n.t, attr: record.Attr{Mode: s.Mode, Target: s.Target, RDev: s.RDev}, gone: true, removed: true, links: []link{{n, name}}}
+	if s.Mode.IsDir() {
+		ghost.dir = &dir{}
+	}
+	return ghost, nil
 }
 
 // Link gives file another name in the folder n.

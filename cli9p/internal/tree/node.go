@@ -5,6 +5,7 @@ package tree
 import (
 	"slices"
 	"strings"
+	"time"
 	"weak"
 
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
@@ -30,6 +31,8 @@ type Node struct {
 
 	// By the server's clock: when this client made it, and the mtime that this client's last change left.
 	born, ownTime record.Time
+
+	reserved time.Time // unless zero, it is kept open until then; see contest.go
 
 	links    []link // where it has been seen, the latest first; none for the root
 	lastPath string // of a file that is known only from an unsent save

@@ -167,8 +167,9 @@ func (n *Node) Open(ctx context.Context, m Mode, anyway bool) (*Handle, error) {
 	case !n.attr.Mode.IsRegular():
 		t.mu.Unlock()
 		return nil, linux.ENXIO
-	case (n.retired || n.gone) && !n.removed && !anyway:
+	case (n.retired || n.gone) && !n.removed && !anyway && n.reserved.IsZero():
 		t.mu.Unlock()
+		n.contest()
 		return nil, ErrSuperseded
 	}
 	h, a := n.newHandle(m), n.attr
@@ -180,6 +181,7 @@ func (n *Node) Open(ctx context.Context, m Mode, anyway bool) (*Handle, error) {
 	if err := h.prepare(ctx, &a); err != nil {
 		h.Release()
 		if errors.Is(err, linux.ESTALE) {
+			n.contest()
 			return nil, ErrSuperseded
 		}
 		return nil, err

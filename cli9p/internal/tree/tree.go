@@ -59,16 +59,17 @@ type Tree struct {
 	recent  []record.Stamp                // of the files last opened for reading, the latest first
 	leases
 	ahead
-	conflicts int64 // that this client has caused
-	sweepAt   int   // with this many nodes, those that have died are swept out
-	strays    bool  // the cache has unsent saves for another export
+	contested map[key]time.Time // until when
+	conflicts int64             // that this client has caused
+	sweepAt   int               // with this many nodes, those that have died are swept out
+	strays    bool              // the cache has unsent saves for another export
 }
 
 // Open opens the cache and connects. ctx bounds only that.
 func Open(ctx context.Context, cfg Config) (_ *Tree, err error) {
 	t := &Tree{
 		cfg: cfg, log: cfg.Options.Logger, poke: make(chan struct{}, 1), watcher: nobody{},
-		nodes: map[uint64]weak.Pointer[Node]{}, files: map[*file]struct{}{},
+		nodes: map[uint64]weak.Pointer[Node]{}, files: map[*file]struct{}{}, contested: map[key]time.Time{},
 		leases: leases{revoked: map[key]tick{}, busy: map[key]bool{}},
 	}
 	if t.log == nil {

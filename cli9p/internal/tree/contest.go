@@ -1,0 +1,80 @@
+//go:build linux
+
+package tree
+
+// A kernel opens a file in two steps, a lookup and an open, and starts again only
+// once if another client replaces the file in between. So for a while after that
+// has happened, a lookup of the name secures the version that it finds, and that
+// version can be opened even if it is no longer the latest.
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"time"
+)
+
+const (
+	contestTime = 5 * time.Second
+	reserveTime = 2 * time.Second
+	maxContests = 32 // lost in a row by one lookup
+)
+
+// contest notes that an open of n came too late.
+func (n *Node) contest() {
+	t, now := n.t, time.Now()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	maps.DeleteFunc(t.contested, func(_ key, until time.Time) bool { return now.After(until) })
+	for _, l := range n.links {
+		t.contested[key{l.parent.id.Ino, l.name}] = now.Add(contestTime)
+	}
+}
+
+// lookupToOpen is lookup, but reserves what a contested name leads to.
+func (n *Node) lookupToOpen(ctx context.Context, name string) (*Node, error) {
+	t := n.t
+	for try := 0; ; try++ {
+		child, err := n.lookup(ctx, name)
+		if err != nil || child == nil {
+			return nil, err
+		}
+		t.mu.Lock()
+		until, contested := t.contested[key{n.id.Ino, name}]
+		contested = contested && child.attr.Mode.IsRegular() && (try > 0 || time.Now().Before(until))
+		if t.mu.Unlock(); !contested || try == maxContests || !errors.Is(child.reserve(ctx), ErrSuperseded) {
+			return child, nil // any other failure is the open's to report
+		}
+	}
+}
+
+// reserve keeps n open for a moment.
+func (n *Node) reserve(ctx context.Context) error {
+	t := n.t
+	h, err := n.Open(ctx, Mode{Read: true}, false)
+	if err != nil {
+		return err
+	}
+	t.mu.Lock()
+	first := n.reserved.IsZero()
+	n.reserved = time.Now().Add(reserveTime)
+	kept := first && t.spawn(func() {
+		defer h.Release()
+		for left := reserveTime; left > 0; {
+			select {
+			case <-t.ctx.Done():
+				return
+			case <-time.After(left):
+			}
+			t.mu.Lock()
+			if left = time.Until(n.reserved); left <= 0 {
+				n.reserved = time.Time{}
+			}
+			t.mu.Unlock()
+		}
+	})
+	if t.mu.Unlock(); !kept {
+		h.Release()
+	}
+	return nil
+}

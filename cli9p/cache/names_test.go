@@ -4,6 +4,7 @@ package cache_test
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"strings"
 	"testing"
@@ -116,6 +117,27 @@ func TestASecondTryAtOpeningAFileThatKeepsBeingReplacedSucceeds(t *testing.T) {
 	got := make([]byte, 6)
 	if _, err := f.ReadAt(got, 0); string(got) != "second" {
 		t.Errorf("read %q (%v)", got, err)
+	}
+}
+
+func TestAFileThatChangesWhileItsFolderIsListedIsInTheListing(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, fsys.Options{})
+	const files = 1100 // two pages
+	must(t, os.Mkdir(s.at("two-pages"), 0o755))
+	for i := range files {
+		s.put(fmt.Sprint("two-pages/", i), "")
+	}
+	c := s.client()
+	dir := c.open("two-pages", p9.ReadOnly)
+	c.before("two-pages", func() {
+		c.before("two-pages", func() {
+			_ = os.WriteFile(s.at("two-pages/7"), []byte("changed"), 0o644)
+			time.Sleep(300 * time.Millisecond) // for the callback to overtake the second page
+		})
+	})
+	if entries, err := dir.Readdir(0, 1<<20); len(entries) != files+2 {
+		t.Errorf("listed %d entries (%v), want %d", len(entries), err, files+2)
 	}
 }
 

@@ -145,16 +145,17 @@ func (n *Node) fill(tk ticket, a *record.Attr, listing []record.Entry) []Child {
 			present[e.Name] = &listing[i].Attr
 		}
 	}
-	d.complete, d.used = leased, t.now()
-	for _, name := range slices.Concat(slices.Collect(maps.Keys(d.entries)), slices.Collect(maps.Keys(d.stale))) {
-		if present[name] == nil {
-			n.bind(tk, name, nil, leased)
-		}
-	}
 	children := make([]Child, 0, len(present))
 	for name, a := range present {
 		if child := n.bind(tk, name, a, leased); child != nil {
 			children = append(children, Child{name, child})
+		}
+	}
+	// Not before, or a name whose entry has been overtaken would be taken to be absent.
+	d.complete, d.used = leased, t.now()
+	for _, name := range slices.Concat(slices.Collect(maps.Keys(d.entries)), slices.Collect(maps.Keys(d.stale))) {
+		if present[name] == nil {
+			n.bind(tk, name, nil, leased)
 		}
 	}
 	// A name may have come since the listing was made.

@@ -106,21 +106,3 @@ func BenchmarkTree(b *testing.B) {
 		})
 	}
 }
-
-// BenchmarkLongFatLink reports how much of 100 Mbit/s at 100 ms new data fills,
-// from the command's start to its end.
-func BenchmarkLongFatLink(b *testing.B) {
-	const size, rate = 256 << 20, 100e6
-	for b.Loop() {
-		r := rig.New(b)
-		c := lbfsCopier(b, r, rig.Shape{Up: rate, Down: rate, RTT: 100 * time.Millisecond})
-		rig.WriteFile(b, r.Home+"/up", rig.Random(1, size))
-		measure := func(what string, copy func(string, string), local string) {
-			began := time.Now()
-			copy(local, "file")
-			b.ReportMetric(100*8*size/time.Since(began).Seconds()/rate, what+"-%")
-		}
-		measure("put", c.put, "up")
-		measure("get", c.get, "down")
-	}
-}

@@ -49,7 +49,9 @@ func describe(info os.FileInfo, err error) string {
 func digest(b []byte) string { return fmt.Sprintf("%d:%.6x", len(b), sha256.Sum256(b)) }
 
 func randomStep(r *rand.Rand) (string, step) {
-	name := func() string { return []string{"a", "b", "c", "d", "d/a", "d/b", "e", "e/a", "d/e", "d/e/a"}[r.IntN(10)] }
+	name := func() string {
+		return []string{"a", "b", "c", "d", "d/a", "d/b", "e", "e/a", "d/e", "d/e/a"}[r.IntN(10)]
+	}
 	size := func() int { return r.IntN([]int{10, 5000, 70_000, 400_000}[r.IntN(4)]) }
 	p, q, slot, off := name(), name(), r.IntN(4), int64(size())
 	data := rig.Random(r.Uint64N(4), 500_000)[r.IntN(1000):][:size()] // few seeds, so that chunks are reused

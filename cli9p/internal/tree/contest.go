@@ -51,7 +51,7 @@ func (n *Node) lookupToOpen(ctx context.Context, name string) (*Node, error) {
 // reserve keeps n open for a moment.
 func (n *Node) reserve(ctx context.Context) error {
 	t := n.t
-	h, err := n.Open(ctx, Mode{Read: true}, false)
+	h, err := n.Open(ctx, Mode{Read: true, pins: true}, false)
 	if err != nil {
 		return err
 	}

@@ -98,6 +98,8 @@ type Mode struct {
 	// Lingers says that the handle may be kept open long after its last write,
 	// so whatever it writes is committed once the writes pause.
 	Lingers bool
+
+	pins bool // its version is pinned even if the cache has all of it
 }
 
 // ModeOf converts the flags of open(2) that are the same on all architectures and in 9P.
@@ -195,7 +197,7 @@ func (h *Handle) prepare(ctx context.Context, a *record.Attr) error {
 	f, t := h.f, h.f.t
 	whole := t.store.Has(a)
 	t.mu.Lock()
-	pinning := f.pin == 0 && (h.mode.Write || !whole && a.Size > smallFile)
+	pinning := f.pin == 0 && (h.mode.Write || h.mode.pins || !whole && a.Size > smallFile)
 	if pinning {
 		f.pin = t.session.NewPin()
 	}
@@ -217,7 +219,11 @@ func (h *Handle) prepare(ctx context.Context, a *record.Attr) error {
 			head.Len = store.BlockSize
 		}
 		// Any other failure is the read's to report, if there is one.
-		if err := (lens{file: f}).ensure(ctx, lbfsproto.Urgent, head, record.Range{}); err != nil && !errors.Is(err, errMoving) && !errors.Is(err, errUncached) {
+		err := errMoving
+		for try := 0; try < 3 && errors.Is(err, errMoving); try++ {
+			err = lens{file: f}.ensure(ctx, lbfsproto.Urgent, head, record.Range{})
+		}
+		if err != nil && !errors.Is(err, errMoving) && !errors.Is(err, errUncached) {
 			return err
 		}
 	}

@@ -20,10 +20,8 @@ package cli9p
 import (
 	"context"
 	"strings"
-	"time"
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/session"
-	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -52,25 +50,8 @@ func Dial(ctx context.Context, addr string, o Options) (*Client, error) {
 
 // Close ends the connection. Calls that are under way fail.
 func (c *Client) Close() error {
-	if !c.session.Extended() {
-		c.drain()
-	}
 	c.session.Close()
 	return nil
-}
-
-// drain waits a moment for the answers that nobody else waits for, such as
-// those to clunks. diod dies of SIGPIPE if it answers on a closed connection.
-func (c *Client) drain() {
-	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
-	defer cancel()
-	conn, err := c.session.Conn(ctx)
-	if err == nil { // this is sent after all that is queued
-		_, err = conn.Do(ctx, lbfsproto.Urgent, &lbfsproto.Tflush{OldTag: lbfsproto.NoTag})
-	}
-	for n := &c.session.Counters; err == nil && n.MessagesReceived.Load() < n.MessagesSent.Load(); err = ctx.Err() {
-		time.Sleep(time.Millisecond)
-	}
 }
 
 // Traffic returns the bytes that have crossed the link since Dial, after

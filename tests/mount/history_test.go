@@ -53,6 +53,27 @@ var nameModel = porcupine.Model{
 	},
 }
 
+// isChange reports whether an operation changed its name's state.
+func isChange(op porcupine.Operation) bool {
+	kind := op.Input.(access).kind
+	return op.Output == nil || op.Output == true && (kind == "remove" || kind == "claim")
+}
+
+// settled leaves out what saw a change that had not yet returned. The promise
+// starts with the return: until then one client may see it, and a later one not.
+func settled(history []porcupine.Operation) []porcupine.Operation {
+	return slices.DeleteFunc(slices.Clone(history), func(look porcupine.Operation) bool {
+		return !isChange(look) && slices.ContainsFunc(history, func(change porcupine.Operation) bool {
+			if !isChange(change) || change.Call > look.Return || change.Return < look.Call {
+				return false
+			}
+			_, state := nameModel.Step("", change.Input, change.Output)
+			saw, _ := nameModel.Step(state, look.Input, look.Output)
+			return saw
+		})
+	})
+}
+
 func perform(c *client, a access) (any, error) {
 	path, tmp := c.at(a.name), c.at(fmt.Sprintf("tmp-%.12s", a.value))
 	absent := func(err error) (bool, error) {
@@ -86,7 +107,7 @@ func perform(c *client, a access) (any, error) {
 }
 
 // What a close, a rename, a create or an unlink has done, every client sees from then on.
-func TestHistoriesOfThreeClientsAreLinearizable(t *testing.T) {
+func TestHistoriesOfThreeClientsKeepCloseToOpen(t *testing.T) {
 	s := newSite(t)
 	kinds := map[string][]string{
 		"in-place": {"overwrite", "read", "read", "size"},
@@ -120,7 +141,7 @@ func TestHistoriesOfThreeClientsAreLinearizable(t *testing.T) {
 	}
 	clients.Wait()
 	for _, part := range nameModel.Partition(history) {
-		if t.Failed() || porcupine.CheckOperations(nameModel, part) {
+		if part = settled(part); t.Failed() || porcupine.CheckOperations(nameModel, part) {
 			continue
 		}
 		_, info := porcupine.CheckOperationsVerbose(nameModel, part, time.Minute)

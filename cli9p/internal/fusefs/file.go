@@ -5,6 +5,7 @@ package fusefs
 import (
 	"errors"
 	"math"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -33,7 +34,9 @@ func (m *Mount) addHandle(h *handle) uint64 {
 	defer m.mu.Unlock()
 	m.last++
 	if m.handles[m.last] = h; h.inode != nil {
-		h.inode.opens++
+		if h.inode.opens++; h.inode.opens == 1 {
+			m.open[h.inode.node.Ino()] = append(m.open[h.inode.node.Ino()], h.inode)
+		}
 	}
 	return m.last
 }
@@ -49,7 +52,11 @@ func (m *Mount) takeHandle(fh uint64) *handle {
 	defer m.mu.Unlock()
 	h := m.handles[fh]
 	if delete(m.handles, fh); h.inode != nil {
+		ino := h.inode.node.Ino()
 		h.inode.opens--
+		if m.open[ino] = slices.DeleteFunc(m.open[ino], func(in *inode) bool { return in.opens == 0 }); len(m.open[ino]) == 0 {
+			delete(m.open, ino)
+		}
 	}
 	return h
 }
@@ -79,11 +86,13 @@ func (m *Mount) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut)
 	again := ino.refused == in.Pid+1
 	m.mu.Unlock()
 	file, err := ino.node.Open(ctx, tree.ModeOf(in.Flags), again)
+	m.mu.Lock()
 	if errors.Is(err, tree.ErrSuperseded) {
-		m.mu.Lock()
 		ino.refused = in.Pid + 1
-		m.mu.Unlock()
-	} else if err == nil {
+	} else if again {
+		ino.refused = 0
+	}
+	if m.mu.Unlock(); err == nil {
 		m.opened(ino, file, in.Pid, out)
 	}
 	return status(err)
@@ -109,10 +118,13 @@ func (m *Mount) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.
 	ctx := newRequest(cancel, in.Pid)
 	defer ctx.finish()
 	n, err := m.handle(in.Fh).file.ReadAt(ctx, buf[:in.Size], int64(in.Offset))
-	if err != nil && ctx.Err() == nil && m.tree.Connected() { // the program may see no more than EIO or SIGBUS
+	if err == nil {
+		return fuse.ReadResultData(buf[:n]), fuse.OK
+	}
+	if ctx.Err() == nil && m.tree.Connected() { // the program may see no more than EIO or SIGBUS
 		m.opts.Log.Warn("a read failed", "inode", m.node(in.NodeId).Ino(), "offset", in.Offset, "err", err)
 	}
-	return fuse.ReadResultData(buf[:n]), status(err)
+	return nil, status(err) // with a result, go-fuse would drop the error
 }
 
 // Write implements fuse.RawFileSystem.
@@ -213,15 +225,10 @@ func (m *Mount) SetLkw(cancel <-chan struct{}, in *fuse.LkIn) fuse.Status {
 
 // locked drops the kernel's pages of the file, under all its inodes, if taking a lock has shown them to be stale.
 func (m *Mount) locked(h *handle, err error) fuse.Status {
-	same := map[*inode]bool{}
 	m.mu.Lock()
-	for _, other := range m.handles {
-		if other.inode != nil && other.inode.node.Ino() == h.inode.node.Ino() {
-			same[other.inode] = true
-		}
-	}
+	same := slices.Clone(m.open[h.inode.node.Ino()])
 	m.mu.Unlock()
-	for in := range same {
+	for _, in := range same {
 		m.freshenPages(in)
 	}
 	return status(err)

@@ -51,7 +51,8 @@ type Mount struct {
 	inodes  map[uint64]*inode
 	byNode  map[*tree.Node]*inode
 	handles map[uint64]*handle
-	last    uint64 // the last number given to an inode or a handle
+	open    map[uint64][]*inode // that have handles, by inode number; a file has one for each version
+	last    uint64              // the last number given to an inode or a handle
 	granted grants
 }
 
@@ -79,7 +80,8 @@ func New(t *tree.Tree, dir string, o Options) (*Mount, error) {
 	root := &inode{id: fuse.FUSE_ROOT_ID, node: t.Root, lookups: 1}
 	m := &Mount{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), tree: t, opts: o, dir: dir, ids: newIDMap(t.Server()), done: make(chan struct{}),
-		inodes: map[uint64]*inode{root.id: root}, byNode: map[*tree.Node]*inode{t.Root: root}, handles: map[uint64]*handle{}, last: root.id,
+		inodes: map[uint64]*inode{root.id: root}, byNode: map[*tree.Node]*inode{t.Root: root}, handles: map[uint64]*handle{},
+		open: map[uint64][]*inode{}, last: root.id,
 	}
 	options := o.Extra
 	if o.AllowOther {

@@ -243,6 +243,20 @@ func (s *Session) Close() {
 		_ = l.call(ctx, lbfsproto.Urgent, &record.Bye{Forget: s.Settled()}) // without it, the leases run out
 		cancel()
 	}
+	if l != nil && l.plain != nil {
+		s.drain(l)
+	}
 	s.stop()
 	<-s.done
+}
+
+// drain waits a moment for the answers that nobody else waits for, such as
+// those to clunks. diod dies of SIGPIPE if it answers on a closed connection.
+func (s *Session) drain(l *link) {
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+	defer cancel()
+	_, err := l.conn.Do(ctx, lbfsproto.Urgent, &lbfsproto.Tflush{OldTag: lbfsproto.NoTag}) // it is sent after all that is queued
+	for n := &s.Counters; err == nil && n.MessagesReceived.Load() < n.MessagesSent.Load(); err = ctx.Err() {
+		time.Sleep(time.Millisecond)
+	}
 }

@@ -64,7 +64,18 @@ func (c *call) describe(d folder, name string, leased bool) (*record.Attr, error
 			fd.Close()
 		}
 	}
-	if err == nil {
+	if err == nil && a.Mode.IsRegular() { // the state and its Rewrite must not straddle a commit
+		id, v := a.ID, c.Views.Open(a.ID.Ino)
+		err = v.Hold(func(view.Version) (err error) {
+			if a, err = c.Tree.StatAt(d.fd, name); err == nil && a.ID == id {
+				err = c.complete(d.fd, name, &a)
+			}
+			return err
+		})
+		if v.Close(); err == nil && a.ID != id {
+			return c.describe(d, name, leased)
+		}
+	} else if err == nil {
 		if err = c.complete(d.fd, name, &a); errors.Is(err, unix.EINVAL) { // no longer a symbolic link
 			return c.describe(d, name, leased)
 		}

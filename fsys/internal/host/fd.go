@@ -57,6 +57,18 @@ func (fd FD) Close() {
 	}
 }
 
+// closing bounds the descriptors that CloseSoon holds.
+var closing = make(chan struct{}, 8)
+
+// CloseSoon is Close for a file that has been removed, without waiting for its blocks to be freed.
+func (fd FD) CloseSoon() {
+	closing <- struct{}{}
+	go func() {
+		fd.Close()
+		<-closing
+	}()
+}
+
 // Dup returns another descriptor of the same open file.
 func (fd FD) Dup() (FD, error) {
 	n, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)

@@ -209,7 +209,9 @@ func (c *Change) seal() error {
 	if err := writeHeader(c.entry, &c.header); err != nil {
 		return err
 	}
-	return errors.Join(c.entry.Sync(), state.Sync(c.journal.Dir))
+	named := make(chan error, 1)
+	go func() { named <- state.Sync(c.journal.Dir) }()
+	return errors.Join(c.entry.Sync(), <-named)
 }
 
 func (c *Change) write() error {
@@ -240,7 +242,7 @@ func (c *Change) rollBack() {
 // Close retires the entry. If keep is not nil, it is first offered the file of
 // old bytes, which it may move away; whole tells if that is the entire old version.
 func (c *Change) Close(keep func(name string, whole bool)) error {
-	defer c.entry.Close()
+	defer c.entry.CloseSoon()
 	if c.entry == host.None || c.name == "" {
 		return nil
 	}

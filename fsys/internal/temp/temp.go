@@ -96,7 +96,7 @@ func (s *Store) Remove(name Name) {
 	fd, _ := host.OpenPath(s.path(name), unix.O_PATH) // so that freeing its blocks waits for the unlock
 	s.remove(name)
 	s.mu.Unlock()
-	fd.Close()
+	fd.CloseSoon()
 }
 
 func (s *Store) remove(name Name) {

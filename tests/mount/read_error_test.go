@@ -16,7 +16,7 @@ func TestAReadThatFailsIsNeitherAnEndOfFileNorZeros(t *testing.T) {
 	c := s.mount("--timeout", "1s")
 	f := open(t, c.at("f"), os.O_RDONLY)
 	c.goAway()
-	if n, err := f.ReadAt(make([]byte, 100), 6<<20); err == nil || err == io.EOF { //nolint:errorlint // it is never wrapped
+	if n, err := f.ReadAt(make([]byte, 100), 6<<20); err == nil || err == io.EOF {
 		t.Errorf("reading what is not cached gave %d bytes and the error %v", n, err)
 	}
 }

@@ -128,7 +128,11 @@ func TestRandomOperationsMatchALocalFolder(t *testing.T) {
 			}
 			defer closeAll()
 			var history []string
-			for i := range 2500 {
+			steps := 2500
+			if testing.Short() {
+				steps = 500
+			}
+			for i := range steps {
 				what, do := randomStep(r)
 				want, got := do(local), do(mounted)
 				if history = append(history, what+": "+want+"\n"); got != want {

@@ -32,15 +32,7 @@ type fid struct {
 }
 
 func qidOf(ino uint64, mode p9.FileMode) p9.QID {
-	// Linux caches no file of version zero, and takes another version for another file.
-	q := p9.QID{Version: 1, Path: ino}
-	switch mode.FileType() {
-	case p9.ModeDirectory:
-		q.Type = p9.TypeDir
-	case p9.ModeSymlink:
-		q.Type = p9.TypeSymlink
-	}
-	return q
+	return (&record.Attr{ID: record.ID{Ino: ino}, Mode: mode}).QID()
 }
 
 func (f *fid) qid() p9.QID { return qidOf(f.id.Ino, f.kind) }

@@ -193,6 +193,9 @@ func (fd FD) Truncate(size int64) error { return unix.Ftruncate(int(fd), size) }
 // Sync makes an open file durable.
 func (fd FD) Sync() error { return unix.Fsync(int(fd)) }
 
+// SyncData makes an open file's bytes and size durable, but not its times.
+func (fd FD) SyncData() error { return unix.Fdatasync(int(fd)) }
+
 // SyncDir makes a folder's entries durable, if the server may open it.
 func (fd FD) SyncDir() error {
 	dir, err := fd.Open(unix.O_RDONLY)

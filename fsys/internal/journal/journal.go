@@ -19,6 +19,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync"
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/hugelgupf/p9/p9"
@@ -37,10 +38,14 @@ type Journal struct {
 	Tree *host.Tree
 	Once *once.Log
 	Log  *slog.Logger
+
+	mu     sync.Mutex
+	slates []slate // that no commit is using; guarded by mu
 }
 
 // An entry file holds old bytes at their own offsets, then at the old size a header as JSON,
-// then the header's length and xxhash64, each as 8 little-endian bytes.
+// then the header's length and xxhash64, each as 8 little-endian bytes. One that holds no
+// bytes may have zeros of any length before the header.
 type header struct {
 	Path     []byte // from the export's root
 	ID       record.ID
@@ -81,8 +86,9 @@ type Change struct {
 
 	journal *Journal
 	header  header
-	entry   host.FD
+	entry   host.FD // None until there is something to put in it
 	name    string
+	onSlate bool
 	unsaved error // why the entry lacks the tail that is to be cut off
 }
 
@@ -92,14 +98,17 @@ func (j *Journal) newEntry() (host.FD, string, error) {
 	return fd, name, err
 }
 
-func writeHeader(fd host.FD, h *header) error {
-	b, err := json.Marshal(h)
-	if err != nil {
-		return err
-	}
+func (h *header) encode() []byte {
+	b, _ := json.Marshal(h) // it has only numbers and lists
 	sum := xxhash.Sum64(b)
 	b = binary.LittleEndian.AppendUint64(b, uint64(len(b)))
-	return fd.Append(binary.LittleEndian.AppendUint64(b, sum))
+	return binary.LittleEndian.AppendUint64(b, sum)
+}
+
+func (c *Change) openEntry() {
+	if c.entry == host.None && c.unsaved == nil {
+		c.entry, c.name, c.unsaved = c.journal.newEntry()
+	}
 }
 
 // Prepare works out what differs, and saves the old bytes. It leaves the file
@@ -111,7 +120,9 @@ func (j *Journal) Prepare(c *Change) (err error) {
 		Mode: c.Old.Mode, UID: c.Old.UID, GID: c.Old.GID, MTime: c.Old.MTime, OldSize: c.Old.Size, NewSize: c.Size,
 	}
 	h := &c.header
-	c.entry, c.name, c.unsaved = j.newEntry()
+	if c.entry = host.None; c.Size < h.OldSize { // even a hole that is cut off is read from the entry
+		c.openEntry()
+	}
 	fresh := buffers.Get().(*[record.PieceSize]byte)
 	defer buffers.Put(fresh)
 	same := xxhash.New()
@@ -151,6 +162,7 @@ func (j *Journal) Prepare(c *Change) (err error) {
 }
 
 func (c *Change) save(r record.Range, old []byte) {
+	c.openEntry()
 	if c.header.Saved = record.Extend(c.header.Saved, r); c.unsaved == nil {
 		c.unsaved = writeSparse(c.entry, old, r.Off, 0)
 	}
@@ -199,14 +211,21 @@ func (c *Change) Apply(finish func(), done func() error) (*view.Undo, error) {
 	return u, nil
 }
 
-func (c *Change) seal() error {
-	if c.unsaved != nil {
+// seal makes the entry durable.
+func (c *Change) seal() (err error) {
+	text, at := c.header.encode(), c.Old.Size
+	if c.entry == host.None && c.unsaved == nil && len(text) <= blockSize {
+		defer func() { c.onSlate = err == nil }()
+		text, at = append(make([]byte, blockSize-len(text), blockSize), text...), 0
+		if s, ok := c.journal.takeSlate(); ok {
+			c.entry, c.name = s.fd, s.name
+			return s.write(text)
+		}
+	}
+	if c.openEntry(); c.unsaved != nil {
 		return c.unsaved
 	}
-	if err := c.entry.Truncate(c.Old.Size); err != nil {
-		return err
-	}
-	if err := writeHeader(c.entry, &c.header); err != nil {
+	if _, err := c.entry.WriteAt(text, at); err != nil {
 		return err
 	}
 	named := make(chan error, 1)
@@ -242,8 +261,11 @@ func (c *Change) rollBack() {
 // Close retires the entry. If keep is not nil, it is first offered the file of
 // old bytes, which it may move away; whole tells if that is the entire old version.
 func (c *Change) Close(keep func(name string, whole bool)) error {
+	if c.entry == host.None || c.onSlate && c.name != "" && c.journal.wipe(slate{c.entry, c.name}) {
+		return nil
+	}
 	defer c.entry.CloseSoon()
-	if c.entry == host.None || c.name == "" {
+	if c.name == "" {
 		return nil
 	}
 	if h := &c.header; keep != nil && c.unsaved == nil && len(h.Saved) > 0 {
@@ -289,7 +311,7 @@ func (j *Journal) OpenOwned(fd host.FD, path string, a *record.Attr) (host.FD, e
 	}
 	defer entry.Close()
 	defer os.Remove(name)
-	if err := writeHeader(entry, &header{Path: []byte(path), ID: a.ID, Mode: a.Mode, ModeOnly: true}); err != nil {
+	if err := entry.Append((&header{Path: []byte(path), ID: a.ID, Mode: a.Mode, ModeOnly: true}).encode()); err != nil {
 		return host.None, err
 	}
 	if err := fd.Chmod(a.Mode | 0o600); err != nil {

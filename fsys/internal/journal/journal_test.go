@@ -127,11 +127,15 @@ func TestACommitCutShortAtAnyStepLeavesOneWholeVersion(t *testing.T) {
 		// crash recovers from things as they stand, and then puts them back so that the commit can go on.
 		crash := func(when string, want []byte) {
 			file, err := os.ReadFile(s.dir + "/f")
-			entry, err1 := os.ReadFile(s.name)
-			must(t, errors.Join(err, err1))
+			must(t, err)
+			entry, err := os.ReadFile(s.name)
 			if got, rescued := s.restart(t, "f"); !bytes.Equal(got, want) || rescued != nil {
 				t.Fatalf("%s: got %d bytes and rescued %d, want %d", when, len(got), len(rescued), len(want))
 			}
+			if s.entry == host.None {
+				return
+			}
+			must(t, err)
 			must(t, errors.Join(os.WriteFile(s.dir+"/f", file, 0), os.WriteFile(s.name, entry, 0o600)))
 			s.entry.Close()
 			s.entry, err = host.OpenPath(s.name, unix.O_RDWR)
@@ -146,9 +150,12 @@ func TestACommitCutShortAtAnyStepLeavesOneWholeVersion(t *testing.T) {
 		}
 		must(t, s.seal())
 		size, _, _ := s.entry.Usage()
-		must(t, s.entry.Truncate(rapid.Int64Range(s.Old.Size, size-1).Draw(t, "header cut at")))
+		from := max(0, size-int64(len(s.header.encode())))
+		lost := make([]byte, rapid.Int64Range(1, size-from).Draw(t, "bytes of the header lost"))
+		_, err := s.entry.ReadAt(lost, size-int64(len(lost)))
+		must(t, errors.Join(err, s.entry.Truncate(size-int64(len(lost)))))
 		crash("in the header", s.old)
-		must(t, s.seal())
+		must(t, s.entry.Append(lost))
 		crash("sealed", s.old)
 
 		// After a power cut, blocks have reached the disk in any order.
@@ -163,7 +170,7 @@ func TestACommitCutShortAtAnyStepLeavesOneWholeVersion(t *testing.T) {
 		crash("in the middle of a recovery", s.old)
 
 		must(t, os.WriteFile(s.dir+"/f", s.old, 0))
-		_, err := s.Apply(func() { crash("written", s.old) }, func() error {
+		_, err = s.Apply(func() { crash("written", s.old) }, func() error {
 			turn, err := s.Journal.Once.Begin(t.Context(), record.ClientID{}, record.Once{Seq: 1})
 			must(t, err)
 			defer turn.End()
@@ -175,13 +182,38 @@ func TestACommitCutShortAtAnyStepLeavesOneWholeVersion(t *testing.T) {
 		})
 		must(t, err)
 		crash("logged", s.new)
-		if whole, _ := s.strip(); whole {
+		if whole, _ := s.strip(); whole && len(s.header.Saved) > 0 {
 			if kept, _ := os.ReadFile(s.name); !bytes.Equal(kept, s.old) {
 				t.Fatal("the trash would get other than the old version")
 			}
 		}
 		crash("stripped", s.new)
 	})
+}
+
+func TestASlateUndoesItsPresentCommitAndNoEarlierOne(t *testing.T) {
+	appendix := func(old, more int64) Content {
+		return Content{Keep: old, Shift: old, Size: old + more, Extents: []record.Range{{Len: more}}}
+	}
+	for _, interrupted := range []bool{false, true} {
+		s, end := setUp(t, t.TempDir(), nil, appendix(0, 3), []byte("one"), true)
+		_, err := s.Apply(func() {}, func() error { return nil }) // the log of changes may not outlast a power cut
+		must(t, errors.Join(err, s.Change.Close(nil)))
+		if interrupted {
+			first := s.name
+			s.Change = &Change{File: s.File, Path: "f", Content: appendix(3, 3), Append: true}
+			s.Data = bytes.NewReader([]byte("two"))
+			s.Old, err = s.Tree.Stat(s.File)
+			must(t, errors.Join(err, s.Prepare(s.Change), s.seal(), s.write()))
+			if s.name != first {
+				t.Error("the second commit has made an entry of its own")
+			}
+		}
+		if got, rescued := s.restart(t, "f"); string(got) != "one" || rescued != nil {
+			t.Errorf("interrupted %v: the file has %q, and %q was rescued", interrupted, got, rescued)
+		}
+		end()
+	}
 }
 
 func TestAnEditAfterACrashIsNeverUndone(t *testing.T) {
@@ -226,10 +258,10 @@ func TestTheFormatOfAnEntryIsFixed(t *testing.T) {
 	fd, err := host.OpenPath(name, unix.O_RDWR)
 	must(t, err)
 	defer fd.Close()
-	must(t, writeHeader(fd, &header{
+	must(t, fd.Append((&header{
 		[]byte("d/f"), record.ID{Ino: 1, Gen: 2}, once.Key{Client: record.ClientID{3}, Seq: 4}, 5, 0o100644, 6, 7, record.Time{Sec: 8, Nsec: 9},
 		3, 10, two, []byte{11}, []record.Range{{Off: 2, Len: 1}}, 12, two, false,
-	}))
+	}).encode()))
 	if got, _ := os.ReadFile(name); string(got) != want {
 		t.Errorf("%q", got)
 	}

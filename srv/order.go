@@ -23,6 +23,10 @@ const (
 // that a clunk follows in the same flight must get to return what is there.
 const takeGrace = 100 * time.Millisecond
 
+// carryWait is how long the reply to a post may wait for that of the read in the
+// same slot, so that the two leave in one packet.
+const carryWait = 2 * time.Millisecond
+
 // A claim is a request's use of one fid.
 type claim struct {
 	request *request
@@ -76,6 +80,18 @@ func claimsOf(m lbfsproto.Message, claims []claim) []claim {
 }
 
 func (r *request) isMail() bool { return len(r.claims) == 1 && r.claims[0].use >= usePost }
+
+// takeFor returns the running mailbox read that the post r is likely to answer, or nil.
+func (s *session) takeFor(r *request) *request {
+	if post, ok := r.Message.(*lbfsproto.Twrite); ok && r.isMail() {
+		for take := range s.lines[post.Fid].takes {
+			if take.Message.(*lbfsproto.Tread).Offset == post.Offset {
+				return take
+			}
+		}
+	}
+	return nil
+}
 
 // enter puts r in its lines, and reports whether it may start at once. The
 // caller holds s.mu, as for all of this file.

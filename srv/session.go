@@ -4,6 +4,7 @@ import (
 	"context"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/hugelgupf/p9/linux"
 
@@ -52,6 +53,8 @@ type request struct {
 
 	place              // guarded by session.mu
 	flushes []*request // the Tflushes that wait for it; guarded by session.mu
+	// backstop sends the reply of a post that waits to leave with this one's; guarded by session.mu
+	backstop *time.Timer
 }
 
 func newSession(c *conn, msize uint32) *session {
@@ -173,9 +176,19 @@ func (r *request) run() {
 		(len(r.flushes) > 0 || s.state == draining) {
 		reply = nil // as if it had never been sent
 	}
+	carrier := s.takeFor(r)
+	if carrier != nil && err == nil {
+		carrier.backstop = time.AfterFunc(carryWait, s.link.Kick)
+	}
 	s.retire(r, reply)
+	backstop := r.backstop
 	s.mu.Unlock()
-	s.link.Flush()
+	if carrier == nil || err != nil {
+		s.link.Flush()
+	}
+	if backstop != nil {
+		backstop.Stop()
+	}
 }
 
 // retire queues r's reply, if it has one, and then those of its flushes, and

@@ -57,7 +57,7 @@ type Draft struct {
 	Suspect bool // it may not be what was written, so it must replace nothing
 
 	s        *Store
-	file     *os.File // nil until the first write
+	file     *os.File // nil until Open
 	space    atomic.Int64
 	recorded uint64 // the checksum of the record that this process wrote, or zero
 }
@@ -72,15 +72,23 @@ func (d *Draft) fileName(suffix string) string {
 // DataFile returns the path of the file that holds the bytes.
 func (d *Draft) DataFile() string { return d.fileName(dataSuffix) }
 
+// Open makes the file for the bytes, which is otherwise left to the first Write.
+func (d *Draft) Open() error {
+	if d.file != nil {
+		return nil
+	}
+	file, err := os.OpenFile(d.DataFile(), os.O_RDWR|os.O_CREATE|os.O_EXCL|unix.O_NONBLOCK, 0o600)
+	if err == nil {
+		d.file = file
+	}
+	return err
+}
+
 // Write stores p at off. It does not note the range: call Wrote for that.
 func (d *Draft) Write(p []byte, off int64) (n int, err error) {
 	err = d.s.withSpace(func() (err error) {
-		if d.file == nil {
-			file, err := os.OpenFile(d.DataFile(), os.O_RDWR|os.O_CREATE|os.O_EXCL|unix.O_NONBLOCK, 0o600)
-			if err != nil {
-				return err
-			}
-			d.file = file
+		if err := d.Open(); err != nil {
+			return err
 		}
 		// File.WriteAt does not count what it wrote before an error, and the
 		// file must be zeros outside its extents.

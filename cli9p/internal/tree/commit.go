@@ -42,8 +42,13 @@ type attempt struct {
 
 // send commits the first draft.
 func (f *file) send(d *draft) error {
-	if err := f.record(d, false); err != nil {
-		return err
+	f.t.mu.Lock()
+	numbered := d.recorded // whoever closed it may still be writing the record
+	f.t.mu.Unlock()
+	if !numbered || d.tried {
+		if err := f.record(d, false); err != nil {
+			return err
+		}
 	}
 	err := f.attempt(d)
 	if errors.Is(err, linux.EALREADY) && d.tried { // the server no longer knows whether it has had it

@@ -36,9 +36,10 @@ type file struct {
 	unsure                 bool // a request that names the pin may still be on its way
 	base                   *base
 
-	drafts   []*draft    // the oldest first
-	open     *draft      // the last, if it is still being written
-	origin   record.Attr // the version that the first draft changes
+	drafts   []*draft     // the oldest first
+	open     *draft       // the last, if it is still being written
+	blank    *store.Draft // made ready for the first write; or nil
+	origin   record.Attr  // the version that the first draft changes
 	sending  *draft
 	sender   chan struct{} // closed when the goroutine that sends the drafts ends; nil if there is none
 	failure  error         // of the last attempt, while a draft is held
@@ -72,12 +73,20 @@ func (f *file) releaseIfIdle() {
 		return
 	}
 	f.dropBase()
+	f.dropBlank()
 	f.file = nil
 	delete(t.files, f)
 	if pin := f.pin; pin != 0 {
 		if t.session.Unpin(pin); f.unsure {
 			time.AfterFunc(time.Minute, func() { t.session.Unpin(pin) })
 		}
+	}
+}
+
+func (f *file) dropBlank() {
+	if f.blank != nil {
+		f.blank.Discard()
+		f.blank = nil
 	}
 }
 
@@ -278,8 +287,13 @@ func (n *Node) Create(ctx context.Context, name string, s Spec, m Mode) (*Handle
 	t := n.t
 	s.Mode = p9.ModeRegular | s.Mode.Permissions()
 	pin := t.session.NewPin()
+	// The draft's file is made during the round trip.
+	var readying sync.WaitGroup
+	blank := t.store.NewDraft()
+	readying.Go(func() { _ = blank.Open() }) // or else the first write tries again
 	made, err := n.make(ctx, name, s, pin)
-	if err != nil {
+	if readying.Wait(); err != nil {
+		blank.Discard()
 		if ctx.Err() != nil {
 			time.AfterFunc(time.Minute, func() { t.session.Unpin(pin) })
 		}
@@ -293,6 +307,11 @@ func (n *Node) Create(ctx context.Context, name string, s Spec, m Mode) (*Handle
 		f.pin, f.pinned, f.isNew = pin, true, m.Write
 	} else {
 		t.session.Unpin(pin)
+	}
+	if f := h.f; f.blank == nil && !f.isDirty() {
+		f.blank = blank
+	} else {
+		blank.Discard()
 	}
 	return h, nil
 }

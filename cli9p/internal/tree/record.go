@@ -83,11 +83,14 @@ var errNotMade = errors.New("the server has not made that commit")
 // inquire returns the answer that d's commit had, or errNotMade. It sends a
 // commit that cannot succeed, except as a repeat. Only the sender calls it.
 func (f *file) inquire(ctx context.Context, d *draft) (*record.CommitTmp, error) {
+	if !d.tried {
+		return nil, errNotMade
+	}
 	t := f.t
 	seq := d.seq()
 	t.mu.Lock()
 	r := &record.CommitTmp{Once: record.Once{Seq: seq}, Tmp: record.Tmp(seq), File: f.ref(), Base: never, Locked: t.info.Session + 1}
-	possible := d.tried && seq != 0 && t.info.TermMS > 0 // a plain server cannot say
+	possible := seq != 0 && t.info.TermMS > 0 // a plain server cannot say
 	if t.mu.Unlock(); !possible {
 		return nil, errNotMade
 	}

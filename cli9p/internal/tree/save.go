@@ -18,7 +18,7 @@ import (
 // flush commits all that has been written so far.
 func (f *file) flush(ctx context.Context) error {
 	t := f.t
-	last := f.closeDraft()
+	last, unrecorded := f.closeDraft()
 	for started := false; last != nil; {
 		t.mu.Lock()
 		pending := f.isDirty() && f.drafts[0].since <= last.Number && !f.removed
@@ -26,7 +26,11 @@ func (f *file) flush(ctx context.Context) error {
 			f.startSender()
 		}
 		sender, failure := f.sender, f.failure
-		if t.mu.Unlock(); !pending {
+		if t.mu.Unlock(); unrecorded { // while the commit is on its way
+			f.recordAll(false)
+			unrecorded = false
+		}
+		if !pending {
 			break
 		} else if sender == nil {
 			return failure
@@ -41,7 +45,9 @@ func (f *file) flush(ctx context.Context) error {
 
 // commitSoon is flush without waiting.
 func (f *file) commitSoon() {
-	f.closeDraft()
+	if _, unrecorded := f.closeDraft(); unrecorded {
+		f.recordAll(false)
+	}
 	f.t.mu.Lock()
 	defer f.t.mu.Unlock()
 	if f.sender == nil && f.isDirty() && !f.removed {
@@ -49,23 +55,20 @@ func (f *file) commitSoon() {
 	}
 }
 
-// closeDraft ends the writing of the open draft, and records it. It returns the last draft, or nil.
-func (f *file) closeDraft() (last *draft) {
-	t := f.t
+// closeDraft ends the writing of the open draft. It returns the last draft or
+// nil, and whether that was the open one, which the caller must then record.
+func (f *file) closeDraft() (last *draft, unrecorded bool) {
 	f.io.Lock()
-	t.mu.Lock()
+	defer f.io.Unlock()
+	f.t.mu.Lock()
+	defer f.t.mu.Unlock()
 	if f.isDirty() && !f.removed {
 		last = f.drafts[len(f.drafts)-1]
 	}
-	fresh := last != nil && f.open != nil
-	if fresh {
+	if unrecorded = last != nil && f.open != nil; unrecorded {
 		f.open = nil
 	}
-	t.mu.Unlock()
-	if f.io.Unlock(); fresh {
-		f.recordAll(false)
-	}
-	return last
+	return last, unrecorded
 }
 
 // closed returns the drafts that are no longer written.

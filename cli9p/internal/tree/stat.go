@@ -28,11 +28,7 @@ func (n *Node) refresh(ctx context.Context) error {
 	}
 	var err error
 	if n.dir != nil {
-		var r *record.Lookup
-		err = n.ask(ctx, lbfsproto.Urgent, func() []record.Record {
-			r = &record.Lookup{Dir: n.ref()}
-			return []record.Record{r}
-		}, func(tk ticket) { n.renew(tk, &r.Reply.Dir) })
+		err = n.refreshFolder(ctx, true)
 	} else {
 		var now *Node
 		if l.parent != nil && !gone {
@@ -49,6 +45,26 @@ func (n *Node) refresh(ctx context.Context) error {
 	defer t.mu.Unlock()
 	n.gone, n.retired, n.learned = true, n.dir == nil, t.now()
 	return nil
+}
+
+// refreshFolder may take along the entries that have been called back: a path
+// that leads through a changed folder is likely to end at one of them.
+func (n *Node) refreshFolder(ctx context.Context, withEntries bool) error {
+	var own *record.Lookup
+	var entries []*record.Lookup
+	err := n.ask(ctx, lbfsproto.Urgent, func() []record.Record {
+		if own = (&record.Lookup{Dir: n.ref()}); withEntries && n.dir.isLeased(n.t) {
+			entries = n.staleLookups("")
+		}
+		return append([]record.Record{own}, records(entries)...)
+	}, func(tk ticket) {
+		n.renew(tk, &own.Reply.Dir)
+		n.bindAll(tk, entries)
+	})
+	if _, refused := errors.AsType[*record.Error](err); refused && len(entries) > 0 && own.Reply.Dir.ID == n.id {
+		return n.refreshFolder(ctx, false) // as when the folder can no longer be searched
+	}
+	return err
 }
 
 // restat asks about a file that is not where it was, without a lease.

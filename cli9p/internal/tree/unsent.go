@@ -122,6 +122,7 @@ func (f *file) shelve() bool {
 	f.t.mu.Lock()
 	defer f.t.mu.Unlock()
 	f.dropBase()
+	f.dropBlank()
 	for _, d := range f.drafts {
 		if f.removed {
 			d.Discard()

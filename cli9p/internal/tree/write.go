@@ -43,7 +43,11 @@ func newDraft(d *store.Draft) *draft {
 }
 
 func (f *file) newDraft() *draft {
-	if f.open = newDraft(f.t.store.NewDraft()); f.isDirty() {
+	blank := f.blank
+	if f.blank = nil; blank == nil {
+		blank = f.t.store.NewDraft()
+	}
+	if f.open = newDraft(blank); f.isDirty() {
 		f.open.After = f.drafts[len(f.drafts)-1].Number
 	} else {
 		f.origin = f.attr

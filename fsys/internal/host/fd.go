@@ -193,6 +193,11 @@ func (fd FD) Truncate(size int64) error { return unix.Ftruncate(int(fd), size) }
 // Sync makes an open file durable.
 func (fd FD) Sync() error { return unix.Fsync(int(fd)) }
 
+// StartSync has the disk begin on a range, so that a later Sync has less to wait for.
+func (fd FD) StartSync(r record.Range) {
+	_ = unix.SyncFileRange(int(fd), r.Off, r.Len, unix.SYNC_FILE_RANGE_WRITE) // Sync reports what fails
+}
+
 // SyncData makes an open file's bytes and size durable, but not its times.
 func (fd FD) SyncData() error { return unix.Fdatasync(int(fd)) }
 

@@ -81,6 +81,9 @@ func writeSparse(fd host.FD, p []byte, off, dirtyTo int64) error {
 			return err
 		}
 	}
+	if len(p) == record.PieceSize { // more is likely to follow, and a sync after that
+		fd.StartSync(record.Range{Off: off, Len: record.PieceSize})
+	}
 	return nil
 }
 

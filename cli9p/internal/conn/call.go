@@ -28,6 +28,7 @@ type call struct {
 	answered chan struct{}
 	reply    lbfsproto.Message // set before answered is closed
 	errno    linux.Errno       // likewise
+	buffer   *lbfsproto.Buffer // likewise; has the reply's data
 }
 
 func newCall(lane lbfsproto.Lane, m lbfsproto.Message) *call {
@@ -114,6 +115,11 @@ func (c *Conn) deliver(a lbfsproto.Arrival) error {
 		return fmt.Errorf("the server answered a %T with %s", k.request, lbfsproto.Format(a.Message))
 	}
 	k.reply, k.done = a.Message, true
+	if _, hasData := a.Message.(*lbfsproto.Rread); hasData {
+		k.buffer = a.Buffer
+	} else {
+		a.Buffer.Free()
+	}
 	_, walk := a.Message.(*lbfsproto.Rwalk)
 	c.apply(k.effect, k.errno == 0 && (!walk || countOf(a.Message) == k.count))
 	if !k.flushed {

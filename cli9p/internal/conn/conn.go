@@ -53,7 +53,7 @@ type Conn struct {
 // New negotiates a session on rwc, which it takes over and closes on failure.
 func New(ctx context.Context, rwc io.ReadWriteCloser, o Options) (*Conn, error) {
 	c := &Conn{
-		link:  lbfsproto.NewLink(rwc, lbfsproto.LinkOptions{Counters: o.Counters, Trace: o.Trace}),
+		link:  lbfsproto.NewLink(rwc, lbfsproto.LinkOptions{Counters: o.Counters, Trace: o.Trace, Pool: true}),
 		calls: map[lbfsproto.Tag]*call{}, fids: map[lbfsproto.Fid]fidState{},
 	}
 	for i := range c.room {

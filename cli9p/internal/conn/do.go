@@ -24,8 +24,15 @@ const (
 //
 // The requests are not used after Do returns. The replies belong to the caller.
 func (c *Conn) Do(ctx context.Context, lane lbfsproto.Lane, flight ...lbfsproto.Message) ([]lbfsproto.Message, error) {
+	replies, _, err := c.Lend(ctx, lane, flight...)
+	return replies, err
+}
+
+// Lend is Do that also returns the memory of the last reply's data, for a
+// caller that is soon done with it to free.
+func (c *Conn) Lend(ctx context.Context, lane lbfsproto.Lane, flight ...lbfsproto.Message) (_ []lbfsproto.Message, last *lbfsproto.Buffer, _ error) {
 	if lane > lbfsproto.Ahead {
-		return nil, fmt.Errorf("there is no lane %d", lane)
+		return nil, nil, fmt.Errorf("there is no lane %d", lane)
 	}
 	step := 1
 	if c.Extended() {
@@ -40,10 +47,11 @@ func (c *Conn) Do(ctx context.Context, lane lbfsproto.Lane, flight ...lbfsproto.
 		}
 		if err != nil {
 			c.clunkLater(flight)
-			return replies, err
+			return replies, nil, err
 		}
+		last = calls[step-1].buffer
 	}
-	return replies, nil
+	return replies, last, nil
 }
 
 func weight(m lbfsproto.Message) int64 {

@@ -18,6 +18,12 @@ import (
 //
 // The server's refusal is a *record.Error.
 func (s *Session) Call(ctx context.Context, lane lbfsproto.Lane, records ...record.Record) error {
+	return s.Lend(ctx, lane, nil, records...)
+}
+
+// Lend is Call for replies that are large. Unless it fails, it calls use, after
+// which the bytes in the replies are gone. With a nil use they stay.
+func (s *Session) Lend(ctx context.Context, lane lbfsproto.Lane, use func(), records ...record.Record) error {
 	changes := false
 	for _, r := range records {
 		if n, ok := r.(record.Numbered); ok {
@@ -44,7 +50,7 @@ func (s *Session) Call(ctx context.Context, lane lbfsproto.Lane, records ...reco
 		if err != nil {
 			return err
 		}
-		err = s.send(ctx, l, lane, records)
+		err = s.send(ctx, l, lane, use, records)
 		switch {
 		case !errors.Is(err, conn.ErrLost):
 			return err
@@ -58,7 +64,7 @@ func (s *Session) Call(ctx context.Context, lane lbfsproto.Lane, records ...reco
 }
 
 // send makes one attempt, and takes along the pins that are to be dropped.
-func (s *Session) send(ctx context.Context, l *link, lane lbfsproto.Lane, records []record.Record) error {
+func (s *Session) send(ctx context.Context, l *link, lane lbfsproto.Lane, use func(), records []record.Record) error {
 	var pins []record.Pin
 	if len(records) < record.MaxRecords {
 		s.mu.Lock()
@@ -67,9 +73,9 @@ func (s *Session) send(ctx context.Context, l *link, lane lbfsproto.Lane, record
 		s.mu.Unlock()
 	}
 	if len(pins) == 0 {
-		return l.call(ctx, lane, records...)
+		return l.callAfter(ctx, lane, nil, use, records...)
 	}
-	err := l.call(ctx, lane, slices.Insert(slices.Clone(records), 0, record.Record(&record.Unpin{Pins: pins}))...)
+	err := l.callAfter(ctx, lane, nil, use, slices.Insert(slices.Clone(records), 0, record.Record(&record.Unpin{Pins: pins}))...)
 	if errors.Is(err, conn.ErrLost) || ctx.Err() != nil {
 		s.Unpin(pins...)
 	}

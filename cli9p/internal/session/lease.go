@@ -103,7 +103,7 @@ func (s *Session) renew(ctx context.Context, l *link, every time.Duration, acks 
 	for first := true; ; first = false {
 		if !first || s.Lease() == 0 {
 			sent, r := now(), &record.Renew{Acked: s.leases.acked.Load()}
-			if s.send(ctx, l, lbfsproto.Urgent, []record.Record{r}) != nil {
+			if s.send(ctx, l, lbfsproto.Urgent, nil, []record.Record{r}) != nil {
 				s.giveUp(ctx, l)
 				return
 			}

@@ -92,7 +92,7 @@ func (s *Session) attach(ctx context.Context, l *link, hello *record.Hello) (err
 			flight = append(flight, l.open(l.events, record.EventsFile, p9.ReadOnly)...)
 		}
 		// A server can speak frames and have no connection files, as a proxy does.
-		if err := l.callAfter(ctx, lbfsproto.Urgent, flight, hello); !errors.Is(err, linux.ENOENT) || hello.Resume != 0 {
+		if err := l.callAfter(ctx, lbfsproto.Urgent, flight, nil, hello); !errors.Is(err, linux.ENOENT) || hello.Resume != 0 {
 			return err
 		}
 	}
@@ -131,11 +131,18 @@ func (l *link) close() {
 }
 
 func (l *link) call(ctx context.Context, lane lbfsproto.Lane, records ...record.Record) error {
-	return l.callAfter(ctx, lane, nil, records...)
+	return l.callAfter(ctx, lane, nil, nil, records...)
 }
 
-// callAfter sends a call, in one flight with some requests before it.
-func (l *link) callAfter(ctx context.Context, lane lbfsproto.Lane, flight []lbfsproto.Message, records ...record.Record) error {
+// callAfter sends a call, in one flight with some requests before it. use is as in Session.Lend.
+func (l *link) callAfter(ctx context.Context, lane lbfsproto.Lane, flight []lbfsproto.Message, use func(), records ...record.Record) (err error) {
+	var memory *lbfsproto.Buffer
+	defer func() {
+		if err == nil && use != nil {
+			use()
+			memory.Free()
+		}
+	}()
 	if l.calls.Add(1) == 1 {
 		l.busySince.Store(time.Now().UnixNano())
 	}
@@ -154,7 +161,7 @@ func (l *link) callAfter(ctx context.Context, lane lbfsproto.Lane, flight []lbfs
 		return ctx.Err()
 	}
 	slot := l.takeSlot()
-	replies, err := l.conn.Do(ctx, lane, append(flight, l.exchange(slot, call)...)...)
+	replies, memory, err := l.conn.Lend(ctx, lane, append(flight, l.exchange(slot, call)...)...)
 	if err != nil {
 		go l.clear(slot, room)
 		return err

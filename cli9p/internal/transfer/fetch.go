@@ -10,6 +10,7 @@ package transfer
 // A small range skips to the last step.
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -236,20 +237,27 @@ func (t *fetching) readOnce(ctx context.Context, ranges []record.Range, signed, 
 	if signed {
 		old, r.Old = t.sign(ranges)
 	}
-	if err := t.Session.Call(ctx, t.lane, r); err != nil {
-		return 0, 0, err
-	} else if r.Reply.Changed {
-		return 0, 0, ErrChanged
+	var wrong error
+	if err := t.Session.Lend(ctx, t.lane, func() { wrong = t.place(r, old) }, r); err != nil || wrong != nil {
+		return 0, 0, cmp.Or(err, wrong)
 	}
-	done = r.Reply.Len()
+	return r.Reply.Len(), r.Reply.Len() - int64(len(r.Reply.Data)), nil
+}
+
+// place puts what the reply to r describes in buf.
+func (t *fetching) place(r *record.Read, old []byte) error {
+	if r.Reply.Changed {
+		return ErrChanged
+	}
 	data, err := expand(&r.Reply.Patch, old)
-	if err != nil || done > record.Total(ranges) || summed && t.Session.Extended() && (r.Reply.Sum == nil || *r.Reply.Sum != sha256.Sum256(data)) {
-		return 0, 0, errMismatch
+	if err != nil || r.Reply.Len() > record.Total(r.Ranges) ||
+		r.WantSum && t.Session.Extended() && (r.Reply.Sum == nil || *r.Reply.Sum != sha256.Sum256(data)) {
+		return errMismatch
 	}
-	for _, at := range ranges {
+	for _, at := range r.Ranges {
 		data = data[copy(at.In(t.buf, t.want.Off), data):]
 	}
-	return done, done - int64(len(r.Reply.Data)), nil
+	return nil
 }
 
 // sign returns the old bytes that ranges have probably replaced, and their signature.

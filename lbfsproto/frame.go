@@ -69,7 +69,7 @@ type framer struct {
 	raw      []byte  // the next frame's content
 	total    int64   // bytes framed so far
 	ratio    float64 // of the last long frame: raw bytes per byte on the wire
-	noise    noiseFilter
+	noise    [lanes]noiseFilter
 	tuner    tuner
 	zstd     zstdWriter
 	lz4      *lz4.Compressor
@@ -92,7 +92,7 @@ func (f *framer) appendFrame(b []byte, lane Lane, nearby bool) ([]byte, error) {
 		}
 	}
 	f.total += int64(len(f.raw))
-	if method != CompressNone && (f.total < zstdAfter && method == CompressZstd || long && f.noise.skip(f.raw)) {
+	if method != CompressNone && (f.total < zstdAfter && method == CompressZstd || long && f.noise[lane].skip(f.raw)) {
 		method = CompressNone
 	}
 	kind, payload, err := f.compress(method)
@@ -102,7 +102,7 @@ func (f *framer) appendFrame(b []byte, lane Lane, nearby bool) ([]byte, error) {
 	if long {
 		f.ratio = float64(len(f.raw)) / float64(len(payload))
 		if method != CompressNone {
-			f.noise.tried(f.ratio)
+			f.noise[lane].tried(f.ratio)
 		}
 		f.tuner.framed(start, time.Now(), method, len(f.raw), len(payload), nearby)
 	}

@@ -5,17 +5,20 @@ package lbfsproto
 // still repeat, so every so often a frame is tried regardless.
 type noiseFilter struct {
 	credit int // frames that may be skipped before the next try
+	misses int // tries in a row that did not shrink
 }
 
 const (
 	noiseRatio  = 1.02 // a frame that shrinks less is noise
-	noiseCredit = 32
+	noiseCredit = 32   // for each miss in a row
+	maxMisses   = 8
 )
 
 func (f *noiseFilter) tried(ratio float64) {
-	if f.credit = 0; ratio < noiseRatio {
-		f.credit = noiseCredit
+	if f.misses = min(f.misses+1, maxMisses); ratio >= noiseRatio {
+		f.misses = 0
 	}
+	f.credit = f.misses * noiseCredit
 }
 
 func (f *noiseFilter) skip(b []byte) bool {

@@ -77,6 +77,7 @@ type Session struct {
 	leases leases
 
 	numbers numbers
+	pace    pace
 
 	mu      sync.Mutex // guards the rest
 	link    *link      // nil while the server is away

@@ -215,10 +215,14 @@ func (t *fetching) read(ctx context.Context, ranges []record.Range, signed, summ
 		_, ranges = take(ranges, done)
 		signed = copied > 0
 	}
+	var size int64 = callSize
+	if t.Session.Brisk() {
+		size = record.MaxData
+	}
 	g, ctx := errgroup.WithContext(ctx)
 	for len(ranges) > 0 {
 		var some []record.Range
-		some, ranges = take(ranges, callSize)
+		some, ranges = take(ranges, size)
 		g.Go(func() error {
 			done, _, err := t.readOnce(ctx, some, signed, summed)
 			if err == nil && done < record.Total(some) {

@@ -3,28 +3,37 @@
 package calls
 
 import (
+	"slices"
 	"sync"
 
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// pageSize fits the reply to a Read of the size that a long transfer is made of.
-const pageSize = 128<<10 + 512
+// Pages fit the replies to Reads of the two sizes that long transfers are made of.
+var (
+	pageSizes = [...]int{minPage + 512, record.MaxData + 512}
+	pages     [len(pageSizes)]sync.Pool
+)
 
-var pages = sync.Pool{New: func() any { return new([pageSize]byte) }}
+const minPage = 128 << 10
 
 // newPage returns n bytes, which may hold anything.
-func newPage(n int64) []byte {
-	if n <= pageSize/2 || n > pageSize {
-		return make([]byte, n)
+func newPage(n int) []byte {
+	for i, size := range pageSizes {
+		if n > size/2 && n <= size {
+			if page, ok := pages[i].Get().(*[]byte); ok {
+				return (*page)[:n]
+			}
+			return make([]byte, n, size)
+		}
 	}
-	return pages.Get().(*[pageSize]byte)[:n]
+	return make([]byte, n)
 }
 
 // Recycle takes back a reply that nothing will look at again.
 func Recycle(reply []byte) {
-	if cap(reply) == pageSize {
-		pages.Put((*[pageSize]byte)(reply[:pageSize]))
+	if i := slices.Index(pageSizes[:], cap(reply)); i >= 0 {
+		pages[i].Put(&reply)
 	}
 }
 

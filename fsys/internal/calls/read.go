@@ -185,7 +185,7 @@ func (c *call) read(r *record.Read) error {
 		return err
 	}
 	if r.Old == nil { // the reply keeps the buffer
-		return serve(newPage(total))
+		return serve(newPage(int(total)))
 	}
 	return c.withBuffer(total, serve)
 }

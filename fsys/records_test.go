@@ -257,3 +257,22 @@ func TestSpecialFilesNeedTheFlag(t *testing.T) {
 		t.Error(c.stat("f").Mode, c.names(""))
 	}
 }
+
+func TestASmallUploadOutlivesItsRefusedCommit(t *testing.T) {
+	r := serve(t, fsys.Options{})
+	r.put("f", []byte("old"))
+	c := r.client(1)
+	w := &record.TmpWrite{Tmp: 1, Off: 3, Sources: []record.Source{{Path: "gone", Stamp: 1}}}
+	w.AddLiteral([]byte(", one"))
+	w.Add(record.Op{Kind: record.OpCopy, Len: 5})
+	w.AddLiteral([]byte(", three"))
+	commit := seal(&record.CommitTmp{Tmp: 1, File: at("f"), Keep: 3}, 3, []byte(", one, two, three"))
+	c.fails(linux.EBADMSG, w, commit)
+
+	rest := &record.TmpWrite{Tmp: 1, Off: w.Reply.Missing[0].Off}
+	rest.AddLiteral([]byte(", two"))
+	c.ok(rest, commit)
+	if r.holds("f", []byte("old, one, two, three")); r.Stats()["temp_bytes"] != 0 {
+		t.Error("the upload outlived its commit")
+	}
+}

@@ -72,7 +72,7 @@ func (c *call) withUpload(r *record.CommitTmp, f func(journal.Content) error) er
 	if len(r.Extents) == 0 {
 		return f(content)
 	}
-	return c.Temps.Seal(c.tmpName(r.Tmp), func(tmp host.FD) error {
+	check := func(tmp host.FD) error {
 		if size, _, err := tmp.Usage(); err != nil {
 			return err
 		} else if r.Extents[len(r.Extents)-1].End() > size {
@@ -104,7 +104,11 @@ func (c *call) withUpload(r *record.CommitTmp, f func(journal.Content) error) er
 		}
 		content.Data = tmp
 		return f(content)
-	})
+	}
+	if c.brief != nil {
+		return check(c.brief.fd)
+	}
+	return c.Temps.Seal(c.tmpName(r.Tmp), check)
 }
 
 func (c *call) commit(r *record.CommitTmp, content journal.Content) error {

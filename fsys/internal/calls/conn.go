@@ -44,6 +44,7 @@ type Server struct {
 	run     uint32
 	workers *semaphore.Weighted
 	buffers *semaphore.Weighted
+	briefs  *semaphore.Weighted
 	guards  [64]sync.Mutex // by the name that a guarded rename replaces
 
 	mu       sync.Mutex
@@ -54,7 +55,7 @@ type Server struct {
 func NewServer(c *core.Core) *Server {
 	return &Server{
 		core: c, run: rand.Uint32(), workers: semaphore.NewWeighted(maxWorkers), buffers: semaphore.NewWeighted(maxBuffers),
-		sessions: map[record.ClientID]*session{},
+		briefs: semaphore.NewWeighted(maxBriefs), sessions: map[record.ClientID]*session{},
 	}
 }
 
@@ -85,9 +86,13 @@ func (c *Conn) Call(ctx context.Context, b []byte) ([]byte, error) {
 		return record.AppendReply(nil, nil, &record.Error{Errno: linux.EPROTO, Text: "malformed call: " + err.Error()})
 	}
 	var out []byte
+	small := c.briefOf(records)
+	if small != nil {
+		defer func() { c.endBrief(small, err == nil) }()
+	}
 	for i, r := range records {
 		done := len(out)
-		if err = c.Do(ctx, r); err == nil {
+		if err = c.run(ctx, r, small); err == nil {
 			out, err = appendReply(out, records[i:i+1])
 		}
 		if err == nil && len(out) > maxReply {
@@ -127,8 +132,14 @@ func (c *Conn) failure(err error) *record.Error {
 
 // Do carries out one record. A change is answered only when no other client
 // can still trust what it replaced.
-func (c *Conn) Do(ctx context.Context, r record.Record) error {
+func (c *Conn) Do(ctx context.Context, r record.Record) error { return c.run(ctx, r, nil) }
+
+func (c *Conn) run(ctx context.Context, r record.Record, small *brief) error {
 	s := c.session.Load()
+	k := &call{Conn: c, ctx: ctx, s: s}
+	if small.has(r) {
+		k.brief = small
+	}
 	if c.bound != nil && !isTransfer(r) {
 		return &record.Error{Errno: linux.EINVAL, Text: "a file's ctl takes only the records that read and write that file"}
 	}
@@ -146,12 +157,12 @@ func (c *Conn) Do(ctx context.Context, r record.Record) error {
 	case *record.CondWrite, *record.Locate:
 		c.CatchUp(ctx)
 	case record.Numbered:
-		if err := c.change(ctx, s, r); err != nil {
+		if err := k.change(r); err != nil {
 			return err
 		}
 		return c.Leases.Sync(ctx, s.holder)
 	}
-	return c.work(ctx, func() error { return (&call{c, ctx, s, nil}).do(r) })
+	return c.work(ctx, func() error { return k.do(r) })
 }
 
 func isTransfer(r record.Record) bool {
@@ -163,16 +174,15 @@ func isTransfer(r record.Record) bool {
 	return false
 }
 
-func (c *Conn) change(ctx context.Context, s *session, r record.Numbered) error {
+func (c *call) change(r record.Numbered) (err error) {
 	if err := c.Writable(); err != nil {
 		return err
 	}
-	turn, err := c.Once.Begin(ctx, s.client, *r.Number())
-	if err != nil {
+	if c.turn, err = c.Once.Begin(c.ctx, c.s.client, *r.Number()); err != nil {
 		return err
 	}
-	defer turn.End()
-	return c.work(ctx, func() error { return (&call{c, ctx, s, turn}).do(r) })
+	defer c.turn.End()
+	return c.work(c.ctx, func() error { return c.do(r) })
 }
 
 func (c *Conn) work(ctx context.Context, f func() error) error {
@@ -186,9 +196,10 @@ func (c *Conn) work(ctx context.Context, f func() error) error {
 // A call is one record that is being carried out.
 type call struct {
 	*Conn
-	ctx  context.Context
-	s    *session
-	turn *once.Turn // if the record is a change
+	ctx   context.Context
+	s     *session
+	turn  *once.Turn // if the record is a change
+	brief *brief     // if the record is part of one
 }
 
 func (c *call) do(r record.Record) error {

@@ -41,13 +41,13 @@ func (c *call) mkTmp(r *record.MkTmp) error {
 	return nil
 }
 
-func (c *call) tmpName(t record.Tmp) temp.Name {
+func (c *Conn) tmpName(t record.Tmp) temp.Name {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if name, ok := c.keyed[t]; ok {
 		return name
 	}
-	return temp.NameOf(c.s.client, t)
+	return temp.NameOf(c.session.Load().client, t)
 }
 
 func (c *call) dropTmp(t record.Tmp) {
@@ -58,7 +58,7 @@ func (c *call) dropTmp(t record.Tmp) {
 }
 
 // fill calls f to add up to n bytes to a temporary file.
-func (c *call) fill(t record.Tmp, n int64, f func(host.FD) error) error {
+func (c *Conn) fill(t record.Tmp, n int64, f func(host.FD) error) error {
 	if err := c.Writable(); err != nil {
 		return err
 	}
@@ -93,9 +93,15 @@ func (c *call) tmpWrite(r *record.TmpWrite) error {
 		}
 	}
 	c.server.Received.Add(int64(len(r.Data)))
-	return c.fill(r.Tmp, grow, func(tmp host.FD) error {
+	write := func(tmp host.FD) error {
 		return c.withBuffer(min(grow, record.PieceSize), func(buf []byte) error { return c.patch(r, &batch{fd: tmp, buf: buf[:0]}) })
-	})
+	}
+	if c.brief == nil || c.Writable() != nil {
+		return c.fill(r.Tmp, grow, write)
+	}
+	err := write(c.brief.fd)
+	c.brief.filled = err == nil
+	return err
 }
 
 func (c *call) patch(r *record.TmpWrite, out *batch) error {

@@ -19,6 +19,7 @@ import (
 
 const (
 	debounce   = 500 * time.Millisecond // a file that has just changed is likely to change again
+	maxDelay   = 5 * time.Second        // for a file that never rests
 	rescan     = time.Hour              // for the folders that are not watched
 	maxPending = 1 << 16
 	flushWait  = 2 * time.Second
@@ -40,7 +41,7 @@ type Indexer struct {
 	again   chan struct{} // scan everything
 
 	mu      sync.Mutex
-	pending map[job]time.Time // when each is due; guarded by mu
+	pending map[job]delay     // guarded by mu
 	slow    map[job]time.Time // not to be read again before; guarded by mu
 	waiters []chan struct{}   // guarded by mu
 	working bool              // guarded by mu
@@ -52,11 +53,18 @@ type job struct {
 	trash record.Stamp
 }
 
+// A delay is when a job was first asked for, and last.
+type delay struct{ first, last time.Time }
+
+func (d delay) isOver(now time.Time) bool {
+	return now.Sub(d.last) > debounce || now.Sub(d.first) > maxDelay
+}
+
 // New returns an indexer whose exported fields must be set before any other use.
 func New() *Indexer {
 	return &Indexer{
 		wake: make(chan struct{}, 1), again: make(chan struct{}, 1),
-		pending: map[job]time.Time{}, slow: map[job]time.Time{},
+		pending: map[job]delay{}, slow: map[job]time.Time{},
 	}
 }
 
@@ -101,10 +109,14 @@ func (x *Indexer) enqueue(j job) {
 	defer x.mu.Unlock()
 	if j == (job{}) || j.trash == 0 && len(x.pending) >= maxPending {
 		poke(x.again)
-	} else if _, ok := x.pending[j]; !ok {
-		if x.pending[j] = time.Now().Add(debounce); len(x.pending) == 1 {
-			poke(x.wake)
-		}
+		return
+	}
+	d, known := x.pending[j]
+	if d.last = time.Now(); !known {
+		d.first = d.last
+	}
+	if x.pending[j] = d; !known && len(x.pending) == 1 {
+		poke(x.wake)
 	}
 }
 
@@ -168,8 +180,8 @@ func (x *Indexer) take() (due []job, waiters []chan struct{}, more bool) {
 			delete(x.slow, j)
 		}
 	}
-	for j, at := range x.pending {
-		if _, slow := x.slow[j]; !slow && (now.After(at) || len(x.waiters) > 0) {
+	for j, d := range x.pending {
+		if _, slow := x.slow[j]; !slow && (d.isOver(now) || len(x.waiters) > 0) {
 			due = append(due, j)
 			delete(x.pending, j)
 		}

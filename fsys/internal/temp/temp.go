@@ -93,6 +93,10 @@ func (s *Store) expire(age time.Duration) {
 // Remove discards a file, if it exists.
 func (s *Store) Remove(name Name) {
 	s.mu.Lock()
+	if s.files[name] == nil {
+		s.mu.Unlock()
+		return
+	}
 	fd, _ := host.OpenPath(s.path(name), unix.O_PATH) // so that freeing its blocks waits for the unlock
 	s.remove(name)
 	s.mu.Unlock()

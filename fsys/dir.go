@@ -12,6 +12,7 @@ import (
 
 	"github.com/lbfs9p/lbfs/fsys/internal/core"
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
+	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -89,7 +90,7 @@ func (f *file) Create(name string, flags p9.OpenFlags, perm p9.FileMode, uid p9.
 		return err
 	})
 	// The client found the name free, and another has taken it since.
-	if errors.Is(err, unix.EEXIST) && flags&(lCreate|lExcl) == lCreate {
+	if errors.Is(err, unix.EEXIST) && flags&(lbfsproto.OpenCreate|lbfsproto.OpenExclusive) == lbfsproto.OpenCreate {
 		_, existing, err := f.Walk([]string{name})
 		if err != nil {
 			return nil, p9.QID{}, 0, err

@@ -8,6 +8,7 @@ import (
 
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
 	"github.com/lbfs9p/lbfs/fsys/internal/view"
+	"github.com/lbfs9p/lbfs/lbfsproto"
 )
 
 func (f *file) data() (*opened, error) {
@@ -71,13 +72,13 @@ func (f *file) WriteAt(p []byte, off int64) (n int, err error) {
 // open for both reading and writing. So while the connection has one that does
 // not append, an offset counts unless it is where this fid left off.
 func (f *file) write(o *opened, p []byte, off int64) (n int, err error) {
-	if o.mode&lAppend == 0 {
+	if o.mode&lbfsproto.OpenAppend == 0 {
 		return o.fd.WriteAt(p, off)
 	}
 	end := o.end.Load()
 	defer func() { o.end.Store(max(end, off+int64(n))) }()
 	if o.mode.Mode() == p9.ReadWrite {
-		if fd, ok := f.a.peer.writers.borrow(f.id, func(w *opened) bool { return w.mode&lAppend == 0 && w.mode.Mode() == p9.ReadWrite }); ok {
+		if fd, ok := f.a.peer.writers.borrow(f.id, func(w *opened) bool { return w.mode&lbfsproto.OpenAppend == 0 && w.mode.Mode() == p9.ReadWrite }); ok {
 			defer fd.Close()
 			if size, _, _ := fd.Usage(); off != end || off > size {
 				return fd.WriteAt(p, off)

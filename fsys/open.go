@@ -13,6 +13,7 @@ import (
 
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
 	"github.com/lbfs9p/lbfs/fsys/internal/view"
+	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -29,23 +30,12 @@ type opened struct {
 
 func (o *opened) writes() bool { return o.mode.Mode() == p9.WriteOnly || o.mode.Mode() == p9.ReadWrite }
 
-// The open flags of 9P2000.L are those of Linux on x86, whatever the server runs on.
-const (
-	lCreate    = 0o100
-	lExcl      = 0o200
-	lTrunc     = 0o1000
-	lAppend    = 0o2000
-	lDSync     = 0o10000
-	lDirectory = 0o200000
-	lSync      = 0o4000000
-)
-
 func hostFlags(mode p9.OpenFlags) int {
 	flags := int(mode.Mode())
 	for _, f := range [...]struct {
 		wire p9.OpenFlags
 		host int
-	}{{lAppend, unix.O_APPEND}, {lDSync, unix.O_DSYNC}, {lDirectory, unix.O_DIRECTORY}, {lSync, unix.O_SYNC}} {
+	}{{lbfsproto.OpenAppend, unix.O_APPEND}, {lbfsproto.OpenDataSync, unix.O_DSYNC}, {lbfsproto.OpenDirectory, unix.O_DIRECTORY}, {lbfsproto.OpenSync, unix.O_SYNC}} {
 		if mode&f.wire != 0 {
 			flags |= f.host
 		}
@@ -57,7 +47,7 @@ func (f *file) Open(mode p9.OpenFlags) (p9.QID, uint32, error) {
 	if f.opened.Load() != nil {
 		return p9.QID{}, 0, unix.EBADF
 	}
-	writes := mode.Mode() != p9.ReadOnly || mode&lTrunc != 0
+	writes := mode.Mode() != p9.ReadOnly || mode&lbfsproto.OpenTruncate != 0
 	if writes && f.kind.IsDir() {
 		return p9.QID{}, 0, unix.EISDIR
 	} else if writes && f.a.ReadOnly {
@@ -67,7 +57,7 @@ func (f *file) Open(mode p9.OpenFlags) (p9.QID, uint32, error) {
 	if err == nil {
 		err = f.becomeOpen(o)
 	}
-	if err == nil && mode&lTrunc != 0 {
+	if err == nil && mode&lbfsproto.OpenTruncate != 0 {
 		if err = f.SetAttr(p9.SetAttrMask{Size: true}, p9.SetAttr{}); err != nil {
 			f.closeOpened()
 		}
@@ -100,7 +90,7 @@ func (f *file) becomeOpen(o *opened) error {
 	if f.kind.IsRegular() {
 		o.view = f.a.Views.Open(f.id.Ino)
 	}
-	if o.mode&(lAppend|lTrunc) == lAppend {
+	if o.mode&(lbfsproto.OpenAppend|lbfsproto.OpenTruncate) == lbfsproto.OpenAppend {
 		size, _, _ := o.fd.Usage() // it cannot fail on a file that is open
 		o.end.Store(size)
 	}

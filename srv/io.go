@@ -13,19 +13,14 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto"
 )
 
-// Linux's values.
-const (
-	oTrunc   = 0o1000
-	oAppend  = 0o2000
-	pageSize = 4096
-)
+const pageSize = 4096 // Linux's
 
 func (r *request) lopen(t *lbfsproto.Tlopen) (lbfsproto.Message, error) {
 	f, err := r.fid(t.Fid)
 	switch {
 	case err != nil || f.open || f.xattr != nil:
 		return nil, linux.EBADF
-	case f.tree.readOnly && (t.Flags.Mode() != p9.ReadOnly || t.Flags&oTrunc != 0):
+	case f.tree.readOnly && (t.Flags.Mode() != p9.ReadOnly || t.Flags&lbfsproto.OpenTruncate != 0):
 		return nil, linux.EROFS
 	case f.unfollowable():
 		return nil, linux.ELOOP
@@ -56,7 +51,7 @@ func (r *request) lcreate(t *lbfsproto.Tlcreate) (lbfsproto.Message, error) {
 }
 
 func (f *fid) opened(flags p9.OpenFlags) {
-	f.open, f.mode, f.appends = true, flags.Mode(), flags&oAppend != 0
+	f.open, f.mode, f.appends = true, flags.Mode(), flags&lbfsproto.OpenAppend != 0
 	f.mailbox, _ = f.file.(Mailbox)
 }
 

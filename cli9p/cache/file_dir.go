@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/tree"
+	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -54,7 +55,7 @@ func (f *file) Create(name string, flags p9.OpenFlags, perm p9.FileMode, uid p9.
 	h, err := dir.Create(f.ctx, name, spec(perm, uid, gid), modeOf(flags))
 	created := err == nil
 	// The client found the name free, and another has taken it since.
-	if errors.Is(err, linux.EEXIST) && flags&(lCreate|lExcl) == lCreate {
+	if errors.Is(err, linux.EEXIST) && flags&(lbfsproto.OpenCreate|lbfsproto.OpenExclusive) == lbfsproto.OpenCreate {
 		var n *tree.Node
 		if n, err = dir.Lookup(f.ctx, name); err == nil {
 			h, err = f.openFile(n, flags)

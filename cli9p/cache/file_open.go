@@ -13,14 +13,7 @@ import (
 	"github.com/hugelgupf/p9/p9"
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/tree"
-)
-
-// The open flags of 9P2000.L that tree.ModeOf does not cover.
-const (
-	lCreate    = 0o100
-	lExcl      = 0o200
-	lTrunc     = 0o1000
-	lDirectory = 0o200000
+	"github.com/lbfs9p/lbfs/lbfsproto"
 )
 
 // An opened is what the fid of a regular file has once it is open.
@@ -49,7 +42,9 @@ func modeOf(flags p9.OpenFlags) tree.Mode {
 	return m
 }
 
-func changes(flags p9.OpenFlags) bool { return flags.Mode() != p9.ReadOnly || flags&lTrunc != 0 }
+func changes(flags p9.OpenFlags) bool {
+	return flags.Mode() != p9.ReadOnly || flags&lbfsproto.OpenTruncate != 0
+}
 
 func (f *file) Open(flags p9.OpenFlags) (p9.QID, uint32, error) {
 	n := f.current()
@@ -74,7 +69,7 @@ func (f *file) openFile(n *tree.Node, flags p9.OpenFlags) (*tree.Handle, error) 
 		return nil, err
 	case n.IsDir():
 		return nil, linux.EISDIR
-	case flags&lDirectory != 0:
+	case flags&lbfsproto.OpenDirectory != 0:
 		return nil, linux.ENOTDIR
 	case a.Mode.IsSymlink():
 		return nil, linux.ELOOP
@@ -86,7 +81,7 @@ func (f *file) openFile(n *tree.Node, flags p9.OpenFlags) (*tree.Handle, error) 
 	if errors.Is(err, linux.EACCES) && flags == p9.ReadWrite {
 		f.cache.writers.with(f.keyOf(n), func(o *opened) bool { return o.created }, func(o *opened) { h, err = o.Reopen(modeOf(flags)), nil })
 	}
-	if err == nil && flags&lTrunc != 0 {
+	if err == nil && flags&lbfsproto.OpenTruncate != 0 {
 		if err = h.Node().Truncate(f.ctx, 0); err != nil {
 			h.Release()
 			return nil, err

@@ -94,7 +94,7 @@ func (r *Remote) apply(ctx context.Context, c *record.CommitTmp, data content, o
 	}
 	flags := p9.WriteOnly
 	if c.Policy == record.Append {
-		flags |= openAppend
+		flags |= lbfsproto.OpenAppend
 	} else if c.Policy == record.Merge && !c.Resized {
 		if data.keep, data.size = old.Size, old.Size; len(c.Extents) > 0 {
 			data.size = max(old.Size, c.Extents[len(c.Extents)-1].End())

@@ -13,13 +13,7 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// Linux's values, which are those of 9P2000.L.
-const (
-	openCreate    p9.OpenFlags = 0o100
-	openExclusive p9.OpenFlags = 0o200
-	openAppend    p9.OpenFlags = 0o2000
-	atRemoveDir                = 0x200
-)
+const atRemoveDir = 0x200 // of Tunlinkat
 
 // A node is an unopened fid, with the attributes that its file had when it was walked to.
 type node struct {
@@ -188,7 +182,7 @@ func (r *Remote) create(ctx context.Context, dir lbfsproto.Fid, name string, mod
 	if err != nil {
 		return fid, err
 	}
-	t := &lbfsproto.Tlcreate{Fid: fid, Name: name, Flags: p9.ReadWrite | openCreate | openExclusive, Mode: mode.Permissions(), GID: r.gid}
+	t := &lbfsproto.Tlcreate{Fid: fid, Name: name, Flags: p9.ReadWrite | lbfsproto.OpenCreate | lbfsproto.OpenExclusive, Mode: mode.Permissions(), GID: r.gid}
 	if err := r.send(ctx, t); err != nil {
 		r.free(fid)
 		return lbfsproto.NoFid, err

@@ -113,8 +113,11 @@ type Mode struct {
 
 // ModeOf converts the flags of open(2) that are the same on all architectures and in 9P.
 func ModeOf(flags uint32) Mode {
-	access := p9.OpenFlags(flags).Mode()
-	return Mode{Read: access != p9.WriteOnly, Write: access != p9.ReadOnly, Append: flags&0o2000 != 0, Sync: flags&0o10000 != 0}
+	f := p9.OpenFlags(flags)
+	return Mode{
+		Read: f.Mode() != p9.WriteOnly, Write: f.Mode() != p9.ReadOnly,
+		Append: f&lbfsproto.OpenAppend != 0, Sync: f&lbfsproto.OpenDataSync != 0,
+	}
 }
 
 func (m Mode) watches() bool { return m.Read || !m.Append }

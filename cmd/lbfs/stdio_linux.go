@@ -15,7 +15,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/lbfs9p/lbfs/cmd/lbfs/internal/join"
-	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/hello"
 )
 
@@ -44,7 +43,7 @@ func newStdioCommand(g *globals) *cobra.Command {
 }
 
 func stdioSession(ctx context.Context, timeout time.Duration) error {
-	if err := hello.WriteGreeting(os.Stdout, lbfsproto.Revision); err != nil {
+	if err := hello.WriteGreeting(os.Stdout); err != nil {
 		return err
 	}
 	dir, err := hello.ReadDir(os.Stdin)

@@ -19,6 +19,10 @@ import (
 	"unicode"
 )
 
+// Version is that of these lines. What follows them has a negotiation of its
+// own, so a new revision of the wire leaves it alone.
+const Version = 1
+
 const (
 	greeting = "lbfs protocol "
 	maxLine  = 32 << 10 // holds the longest path with every byte escaped
@@ -28,9 +32,9 @@ const (
 // ErrNoGreeting means that the other end wrote much, but no greeting.
 var ErrNoGreeting = errors.New("no greeting in the first 64 KiB")
 
-// WriteGreeting announces a protocol version.
-func WriteGreeting(w io.Writer, version int) error {
-	_, err := fmt.Fprintf(w, "%s%d\n", greeting, version)
+// WriteGreeting announces Version.
+func WriteGreeting(w io.Writer) error {
+	_, err := fmt.Fprintf(w, "%s%d\n", greeting, Version)
 	return err
 }
 

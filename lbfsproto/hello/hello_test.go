@@ -11,11 +11,11 @@ import (
 func TestGreetingIsFoundAfterNoiseAndLeavesTheRest(t *testing.T) {
 	for _, noise := range []string{"", "welcome\n", "no newline", "lbfs protocol is fun\n\n"} {
 		stream := bytes.NewBufferString(noise)
-		if err := WriteGreeting(stream, 7); err != nil {
+		if err := WriteGreeting(stream); err != nil {
 			t.Fatal(err)
 		}
 		stream.WriteString("rest")
-		if v, got, err := ReadGreeting(stream); v != 7 || got != noise || err != nil || stream.String() != "rest" {
+		if v, got, err := ReadGreeting(stream); v != 1 || got != noise || err != nil || stream.String() != "rest" {
 			t.Errorf("after %q: version %d, noise %q, %v, left %q", noise, v, got, err, stream)
 		}
 	}

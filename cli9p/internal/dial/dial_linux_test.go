@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net"
 	"os"
@@ -14,7 +13,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/srv"
 )
 
@@ -50,7 +48,7 @@ func TestAbsentServerIsTemporaryAndNoMissingFile(t *testing.T) {
 func scriptedSSH(t *testing.T, script string) string {
 	dir := t.TempDir()
 	file := filepath.Join(dir, "my ssh")
-	script = strings.ReplaceAll(script, "GREET", fmt.Sprint("echo lbfs protocol ", lbfsproto.Revision))
+	script = strings.ReplaceAll(script, "GREET", "echo lbfs protocol 1")
 	check(t, os.WriteFile(file, []byte("cd '"+dir+"'\n"+script), 0o644))
 	t.Setenv("LBFS_SSH", "sh '"+file+"'")
 	t.Setenv("LBFS_REMOTE", "")

@@ -99,9 +99,9 @@ func greet(conn io.ReadWriter, a lbfsproto.Addr) (noise string, err error) {
 		return noise, permanentf("%w, only %s", err, loginNoise(a, noise))
 	case err != nil:
 		return noise, err
-	case version != lbfsproto.Revision:
+	case version != hello.Version:
 		return noise, permanentf("lbfs on %s speaks protocol %d and this one speaks %d; install the same release on both ends",
-			a.Host, version, lbfsproto.Revision)
+			a.Host, version, hello.Version)
 	}
 	return noise, hello.ReadVerdict(conn)
 }

@@ -15,7 +15,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/hello"
 )
 
@@ -54,11 +53,11 @@ func Dial(ctx context.Context, state string, starter Starter) (*net.UnixConn, er
 	var nextStart time.Time
 	for {
 		if conn, version := knock(ctx, socket); conn != nil {
-			if version == lbfsproto.Revision {
+			if version == hello.Version {
 				return conn, nil
 			}
 			conn.Close()
-			return nil, fmt.Errorf("the directory's running server speaks protocol %d, not %d; stop it, or disconnect its clients and let it leave", version, lbfsproto.Revision)
+			return nil, fmt.Errorf("the directory's running server speaks protocol %d, not %d; stop it, or disconnect its clients and let it leave", version, hello.Version)
 		}
 		if ended == nil && ctx.Err() == nil && time.Now().After(nextStart) {
 			if ended, err = starter.start(log); err != nil {

@@ -15,7 +15,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/hello"
 	"github.com/lbfs9p/lbfs/srv"
 )
@@ -56,7 +55,7 @@ func (l *listener) Accept() (net.Conn, error) {
 			continue
 		}
 		s := &session{conn.(*net.UnixConn), sync.OnceFunc(func() { l.count(-1) })}
-		if hello.WriteGreeting(s, lbfsproto.Revision) == nil {
+		if hello.WriteGreeting(s) == nil {
 			return s, nil
 		}
 		s.Close()

@@ -97,7 +97,7 @@ func (e *Export) Attach() (p9.File, error) {
 // AttachTo returns the root that a client has asked for, within its grant.
 func (e *Export) AttachTo(_ context.Context, p srv.Peer) (p9.File, error) {
 	aname, synthetic := strings.CutPrefix(p.Aname+"/", record.Aname+"/")
-	scope, err := e.core.Confine(p.Grant.Name, p.Grant.Subtree, aname, p.Grant.ReadOnly)
+	scope, err := e.core.Confine(cmp.Or(p.Grant.ID, p.Grant.Name), p.Grant.Subtree, aname, p.Grant.ReadOnly)
 	if err != nil {
 		return nil, err
 	}

@@ -96,7 +96,7 @@ func (c *tlsConn) Authorize(ctx context.Context) (Grant, error) {
 		return Grant{}, err
 	}
 	c.admitted.Store(true)
-	return Grant{Name: cmp.Or(entry.Name, key.String()), Subtree: entry.Subtree, ReadOnly: entry.ReadOnly}, nil
+	return Grant{ID: key.String(), Name: cmp.Or(entry.Name, key.String()), Subtree: entry.Subtree, ReadOnly: entry.ReadOnly}, nil
 }
 
 func (c *tlsConn) refuse(refusal *hello.Refusal) error {

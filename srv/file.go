@@ -8,7 +8,8 @@ import (
 
 // A Grant says what an authenticated client may reach. The zero Grant allows everything.
 type Grant struct {
-	Name     string // who the client is, for logs
+	ID       string // who the client is; what the server remembers of it is kept under this. If empty, Name stands in.
+	Name     string // what logs call it
 	Subtree  string // the slash-separated folder that confines it; attach names start there
 	ReadOnly bool
 }

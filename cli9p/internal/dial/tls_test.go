@@ -114,7 +114,7 @@ func TestTLSGrantsWhatTheKeysLineSays(t *testing.T) {
 	file, public := newKey(t)
 	e := newTLSEcho(t, public+" name=ci subtree=/a/b read-only")
 	e.connect(t, file)
-	if got, want := <-e.grants, (srv.Grant{Name: "ci", Subtree: "a/b", ReadOnly: true}); got != want {
+	if got, want := <-e.grants, (srv.Grant{ID: public, Name: "ci", Subtree: "a/b", ReadOnly: true}); got != want {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }

@@ -16,6 +16,7 @@ package calls
 import (
 	"crypto/sha1"
 	"fmt"
+	"strconv"
 
 	"github.com/hugelgupf/p9/linux"
 
@@ -47,7 +48,7 @@ func (c *Conn) tmpName(t record.Tmp) temp.Name {
 	if name, ok := c.keyed[t]; ok {
 		return name
 	}
-	return temp.NameOf(c.session.Load().client, t)
+	return temp.NameOf(string(c.session.Load().client[:]), strconv.FormatUint(uint64(t), 10))
 }
 
 func (c *call) dropTmp(t record.Tmp) {

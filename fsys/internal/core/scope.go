@@ -20,7 +20,7 @@ type Scope struct {
 	Root     host.FD
 	RootID   record.ID
 	Prefix   string // Root's path from the export's root
-	User     string // the name of the client's key, if it has one
+	User     string // the client's key, if it has one
 	ReadOnly bool
 	Confined bool // the key, not only the attach name, keeps the client to a subtree
 }

@@ -30,8 +30,8 @@ const (
 type Name string
 
 // NameOf derives a name from whatever makes the file distinct.
-func NameOf(parts ...any) Name {
-	sum := sha256.Sum256(fmt.Appendf(nil, "%#v", parts))
+func NameOf(parts ...string) Name {
+	sum := sha256.Sum256(fmt.Appendf(nil, "%q", parts))
 	return Name(hex.EncodeToString(sum[:16]))
 }
 

@@ -98,7 +98,11 @@ func (c *Core) recover(folder *state.Folder) (err error) {
 		return err
 	}
 	c.Conflicts = &attic.Conflicts{Dir: folder.Path("conflicts"), Log: c.Log}
-	c.Journal = &journal.Journal{Dir: folder.Path("journal"), Tree: c.Tree, Once: c.Once, Log: c.Log}
+	root, err := c.Tree.Stat(c.Tree.Root)
+	if err != nil {
+		return err
+	}
+	c.Journal = &journal.Journal{Dir: folder.Path("journal"), Tree: c.Tree, Root: root.ID, Once: c.Once, Log: c.Log}
 	c.closers = append(c.closers, c.Journal.Close)
 	return c.Journal.Recover(func(path string, saved journal.Content) error {
 		_, err := c.Conflicts.Keep(path, func(fd host.FD) error { return saved.WriteTo(fd, host.None) })

@@ -36,6 +36,7 @@ import (
 type Journal struct {
 	Dir  string
 	Tree *host.Tree
+	Root record.ID // of Tree
 	Once *once.Log
 	Log  *slog.Logger
 
@@ -47,7 +48,8 @@ type Journal struct {
 // then the header's length and xxhash64, each as 8 little-endian bytes. One that holds no
 // bytes may have zeros of any length before the header.
 type header struct {
-	Path     []byte // from the export's root
+	Export   record.ID // its root
+	Path     []byte    // from there
 	ID       record.ID
 	Once     once.Key
 	Base     record.Stamp // the client's name for the old version, if it knew that one
@@ -116,7 +118,7 @@ func (c *Change) openEntry() {
 func (j *Journal) Prepare(c *Change) (err error) {
 	c.journal, c.Keep = j, min(c.Keep, c.Old.Size)
 	c.header = header{
-		Path: []byte(c.Path), ID: c.Old.ID, Once: c.Once, Base: c.Base,
+		Export: j.Root, Path: []byte(c.Path), ID: c.Old.ID, Once: c.Once, Base: c.Base,
 		Mode: c.Old.Mode, UID: c.Old.UID, GID: c.Old.GID, MTime: c.Old.MTime, OldSize: c.Old.Size, NewSize: c.Size,
 	}
 	h := &c.header
@@ -311,7 +313,7 @@ func (j *Journal) OpenOwned(fd host.FD, path string, a *record.Attr) (host.FD, e
 	}
 	defer entry.Close()
 	defer os.Remove(name)
-	if err := entry.Append((&header{Path: []byte(path), ID: a.ID, Mode: a.Mode, ModeOnly: true}).encode()); err != nil {
+	if err := entry.Append((&header{Export: j.Root, Path: []byte(path), ID: a.ID, Mode: a.Mode, ModeOnly: true}).encode()); err != nil {
 		return host.None, err
 	}
 	if err := fd.Chmod(a.Mode | 0o600); err != nil {

@@ -249,17 +249,17 @@ func TestRecoveryFindsAFileThatWasMoved(t *testing.T) {
 
 // A server must be able to recover what the release before it left.
 func TestTheFormatOfAnEntryIsFixed(t *testing.T) {
-	const want = `old{"Path":"ZC9m","ID":{"Ino":1,"Gen":2},"Once":{"Client":[3,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0],"Seq":4},"Base":5,` +
+	const want = `old{"Export":{"Ino":13,"Gen":14},"Path":"ZC9m","ID":{"Ino":1,"Gen":2},"Once":{"Client":[3,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0],"Seq":4},"Base":5,` +
 		`"Mode":33188,"UID":6,"GID":7,"MTime":{"Sec":8,"Nsec":9},"OldSize":3,"NewSize":10,"Dirty":[{"Off":0,"Len":2}],"Sums":"Cw==",` +
 		`"Same":[{"Off":2,"Len":1}],"SameSum":12,"Saved":[{"Off":0,"Len":2}],"ModeOnly":false}` +
-		"\x3b\x01\x00\x00\x00\x00\x00\x00" + "\x27\x0f\x4a\xa8\x19\x90\xdb\xcf"
+		"\x58\x01\x00\x00\x00\x00\x00\x00" + "\xd3\xb7\x19\x7e\x0f\x15\x8e\x44"
 	name, two := filepath.Join(t.TempDir(), "entry"), []record.Range{{Len: 2}}
 	must(t, os.WriteFile(name, []byte("old"), 0o600))
 	fd, err := host.OpenPath(name, unix.O_RDWR)
 	must(t, err)
 	defer fd.Close()
 	must(t, fd.Append((&header{
-		[]byte("d/f"), record.ID{Ino: 1, Gen: 2}, once.Key{Client: record.ClientID{3}, Seq: 4}, 5, 0o100644, 6, 7, record.Time{Sec: 8, Nsec: 9},
+		record.ID{Ino: 13, Gen: 14}, []byte("d/f"), record.ID{Ino: 1, Gen: 2}, once.Key{Client: record.ClientID{3}, Seq: 4}, 5, 0o100644, 6, 7, record.Time{Sec: 8, Nsec: 9},
 		3, 10, two, []byte{11}, []record.Range{{Off: 2, Len: 1}}, 12, two, false,
 	}).encode()))
 	if got, _ := os.ReadFile(name); string(got) != want {

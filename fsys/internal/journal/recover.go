@@ -21,9 +21,12 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
+var errOtherExport = errors.New("the entry is for another export")
+
 // Recover undoes each commit that was under way when the server stopped,
 // unless it is logged as done. If someone has changed the file
 // since, it is left alone and rescue is given its path and the saved bytes.
+// An entry for another export is kept until that is served again.
 func (j *Journal) Recover(rescue func(path string, saved Content) error) error {
 	names, err := os.ReadDir(j.Dir)
 	if err != nil || len(names) == 0 {
@@ -31,7 +34,10 @@ func (j *Journal) Recover(rescue func(path string, saved Content) error) error {
 	}
 	for _, e := range names {
 		name := filepath.Join(j.Dir, e.Name())
-		if err := j.replay(name, rescue); err != nil {
+		if err := j.replay(name, rescue); errors.Is(err, errOtherExport) {
+			j.Log.Error("an interrupted commit is for another folder than the one being served; is its file system mounted?", "entry", name)
+			continue
+		} else if err != nil {
 			return fmt.Errorf("undoing the interrupted commit %s: %w", name, err)
 		}
 		if err := os.Remove(name); err != nil {
@@ -50,6 +56,9 @@ func (j *Journal) replay(name string, rescue func(string, Content) error) error 
 	h, err := readHeader(entry)
 	if h == nil || j.Once.IsDone(h.Once) { // without a header, the file was not touched
 		return err
+	}
+	if h.Export != j.Root {
+		return errOtherExport
 	}
 	path := string(h.Path)
 	fd, a, err := j.Tree.Find(j.Tree.Root, path, h.ID)
@@ -107,9 +116,12 @@ func readHeader(entry host.FD) (*header, error) {
 	if _, err := entry.ReadAt(b, size-int64(n)); err != nil {
 		return nil, err
 	}
-	var h header
-	if xxhash.Sum64(b) != binary.LittleEndian.Uint64(tail[8:]) || json.Unmarshal(b, &h) != nil {
+	if xxhash.Sum64(b) != binary.LittleEndian.Uint64(tail[8:]) {
 		return nil, nil
+	}
+	var h header
+	if err := json.Unmarshal(b, &h); err != nil {
+		return nil, fmt.Errorf("its header is whole, but cannot be read: %w", err)
 	}
 	return &h, nil
 }

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"log/slog"
 	"strconv"
+	"strings"
 
 	"github.com/hugelgupf/p9/linux"
 
@@ -116,10 +117,12 @@ type Traffic struct {
 	Wire int64 `json:"wire_bytes"` // of those, compressed
 }
 
+const unsentPrefix = "unsent-"
+
 // Unsent is a save that the server does not have yet.
 type Unsent struct {
-	ID    string `json:"id"`
-	Path  string `json:"path"`
+	ID    string `json:"id"`   // starts with "unsent-", which no conflict's does
+	Path  string `json:"path"` // starts with a slash
 	Size  int64  `json:"size"`
 	File  string `json:"file"`  // in the cache; it has the bytes that were written, at their offsets
 	Error string `json:"error"` // empty while the first attempt is under way
@@ -136,7 +139,7 @@ func (c *Cache) Status() Status {
 		Down: Traffic{c.tree.Fetched.Load(), t.RawReceived, t.WireReceived},
 	}
 	for _, u := range t.Unsent {
-		unsent := Unsent{ID: strconv.FormatUint(u.ID, 10), Path: u.Path, Size: u.Size, File: u.File}
+		unsent := Unsent{ID: unsentPrefix + strconv.FormatUint(u.ID, 10), Path: "/" + u.Path, Size: u.Size, File: u.File}
 		if u.Err != nil {
 			unsent.Error = u.Err.Error()
 		}
@@ -156,7 +159,7 @@ func (c *Cache) statusJSON() []byte {
 
 // Discard gives up an unsent save, and the later ones of the same file.
 func (c *Cache) Discard(id string) error {
-	n, err := strconv.ParseUint(id, 10, 64)
+	n, err := strconv.ParseUint(strings.TrimPrefix(id, unsentPrefix), 10, 64)
 	if err != nil {
 		return linux.ENOENT
 	}

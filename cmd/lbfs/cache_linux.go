@@ -23,7 +23,10 @@ func (c *cacheFlags) addFlags(cmd *cobra.Command) {
 	c.metrics.addFlags(cmd)
 }
 
-func (c *cacheFlags) check(g *globals, addr string) (err error) {
+func (c *cacheFlags) check(cmd *cobra.Command, g *globals, addr string) (err error) {
+	if cmd.Flags().Changed("addr") && g.addr != addr {
+		return usageErrorf("%s takes its server as an operand, here %s; leave out -a", cmd.Name(), addr)
+	}
 	if c.size < 1<<20 {
 		return usageErrorf("--cache-size %s is too small; give at least 1MiB", c.size)
 	}
@@ -35,7 +38,7 @@ func (c *cacheFlags) check(g *globals, addr string) (err error) {
 
 // use calls f with the open cache, and then lets its commits finish.
 func (c *cacheFlags) use(cmd *cobra.Command, g *globals, addr string, f func(*cache.Cache) error) (err error) {
-	if err := c.check(g, addr); err != nil {
+	if err := c.check(cmd, g, addr); err != nil {
 		return err
 	}
 	tuneProcess(g.log)

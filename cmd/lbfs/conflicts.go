@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path"
 	"slices"
 	"strings"
 	"text/tabwriter"
@@ -89,11 +88,7 @@ func (v *conflictsVerb) run(g *globals, verb func(*cobra.Command, []string) erro
 		if err := json.Unmarshal(text, &status); err != nil {
 			return fmt.Errorf("the status of the mount at %s: %w", v.mount, err)
 		}
-		v.g.addr, v.g.aname = status.Addr, status.Aname
-		for _, k := range status.Unsent {
-			k.ID, k.Path = unsentPrefix+k.ID, path.Join("/", k.Path)
-			v.unsent = append(v.unsent, k)
-		}
+		v.g.addr, v.g.aname, v.unsent = status.Addr, status.Aname, status.Unsent
 		return verb(cmd, args)
 	}
 }
@@ -186,7 +181,7 @@ func (v *conflictsVerb) drop(cmd *cobra.Command, args []string) error {
 	for _, id := range args {
 		unsent, err := v.findUnsent(id)
 		if unsent != nil {
-			err = discardUnsent(v.mount, strings.TrimPrefix(id, unsentPrefix))
+			err = discardUnsent(v.mount, id)
 		} else {
 			onServer = append(onServer, id)
 		}

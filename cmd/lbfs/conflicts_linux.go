@@ -21,7 +21,7 @@ func readMountStatus(mountpoint string) ([]byte, error) {
 
 func discardUnsent(mountpoint, id string) error {
 	if err := unix.Setxattr(mountpoint, "system.lbfs.discard", []byte(id), 0); err != nil {
-		return fmt.Errorf("drop %s%s: %w", unsentPrefix, id, err)
+		return fmt.Errorf("drop %s: %w", id, err)
 	}
 	return nil
 }

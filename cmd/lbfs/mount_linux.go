@@ -29,7 +29,7 @@ the cache, and is sent when it can be: see "lbfs status".`,
   lbfs mount --daemon --cache-size 50G 'tls!host!5640' /mnt/docs`,
 		Args: cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := flags.check(g, args[0]); err != nil {
+			if err := flags.check(cmd, g, args[0]); err != nil {
 				return err
 			}
 			if detach && !daemon.IsChild() {

@@ -179,7 +179,7 @@ func TestASaveThatFailsIsKeptThroughACrashAndSentLater(t *testing.T) {
 	}
 	c.Kill()
 	for _, u := range status.Unsent {
-		if u.Path == "damaged" {
+		if u.Path == "/damaged" {
 			rig.WriteFile(t, u.File, "bad")
 		}
 	}
@@ -212,7 +212,7 @@ func TestASaveThatIsRefusedGoesWhenItIsAllowedOrCanBeDiscarded(t *testing.T) {
 		wantFile(t, s.at(name), "old")
 	}
 	rig.Eventually(t, "the save to be discarded", func() bool {
-		r := s.Try("conflicts", "drop", "--mount", c.Dir, "unsent-"+c.status().Unsent[1].ID)
+		r := s.Try("conflicts", "drop", "--mount", c.Dir, c.status().Unsent[1].ID)
 		if r.Code != 0 && !strings.Contains(r.Stderr, "busy") { // as it is while it is being tried again
 			t.Fatal(r.Stderr)
 		}

@@ -38,9 +38,3 @@ func (c *Compression) Set(s string) error {
 
 // Type names the value in a command's help.
 func (*Compression) Type() string { return strings.Join(compressionNames, "|") }
-
-// MarshalText returns what String does.
-func (c Compression) MarshalText() ([]byte, error) { return []byte(c.String()), nil }
-
-// UnmarshalText is Set.
-func (c *Compression) UnmarshalText(b []byte) error { return c.Set(string(b)) }

@@ -184,7 +184,7 @@ func TestOffersAreSettled(t *testing.T) {
 		{"1", "auto", ""},
 	} {
 		var server Compression
-		if err := server.UnmarshalText([]byte(c.server)); err != nil {
+		if err := server.Set(c.server); err != nil {
 			t.Fatal(err)
 		}
 		got := ""

@@ -1,6 +1,7 @@
 package keys
 
 import (
+	"encoding/pem"
 	"errors"
 	"maps"
 	"os"
@@ -106,5 +107,22 @@ func TestPrivateKeyIsKeptPrivateAndNeverReplaced(t *testing.T) {
 	}
 	if _, err := Load(file); err == nil || !strings.Contains(err.Error(), "chmod 600") {
 		t.Errorf("loading a key that all can read: %v", err)
+	}
+}
+
+// Keys stand in users' files, so every release must read and spell them alike.
+func TestTheFormatOfAKeyIsFixed(t *testing.T) {
+	const public = "ed25519:O2onvM62pC1io6jQKm8Nc2UyFXcd4kOmOsBIoYtZ2ik"
+	zeroSeed := append([]byte("\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20"), make([]byte, 32)...)
+	file := filepath.Join(t.TempDir(), "key")
+	if err := os.WriteFile(file, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: zeroSeed}), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	key, err := Load(file)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if parsed, err := ParsePublic(public); key.Public().String() != public || parsed != key.Public() {
+		t.Errorf("the key is %s, and its text reads as %s (%v)", key.Public(), parsed, err)
 	}
 }

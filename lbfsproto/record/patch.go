@@ -103,7 +103,8 @@ type Signature struct {
 // probably has an edit in it. Shorter blocks cost more sums, and longer ones
 // more bytes around each edit; the two costs meet near a square root. A long
 // region is one where no chunk survived, so its edits are close together, and
-// its blocks stay short unless there are megabytes to sign.
+// its blocks stay short unless there are megabytes to sign. Any Block is valid,
+// so the choice may differ between releases.
 func BlockSize(regions []Range) int {
 	total := float64(Total(regions))
 	longest := min(max(512, math.Sqrt(total)/2), 1024)

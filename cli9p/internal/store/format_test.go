@@ -8,6 +8,7 @@ package store
 import (
 	"bytes"
 	"encoding/hex"
+	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -73,6 +74,15 @@ func TestUnsentSavesOfFormat1Open(t *testing.T) {
 	if id := s.Identity; err != nil || id.ID() != v1Client || seq != 4097 || !slices.Equal(id.Unsettled(), []uint64{41, 42}) || s.NewDraft().Number != 9 {
 		t.Errorf("the identity is %q, at %d (%v), with %v unsettled", id.ID(), seq, err, id.Unsettled())
 	}
+}
+
+// The fixture's zeros would not show a field that has been renamed.
+func TestEveryFieldOfFormat1IsKnown(t *testing.T) {
+	text, err := os.ReadFile("testdata/v1/unsent/7.save")
+	must(t, err)
+	strict := json.NewDecoder(bytes.NewReader(text))
+	strict.DisallowUnknownFields()
+	must(t, strict.Decode(new(Save)))
 }
 
 func TestASaveWhoseBytesHaveChangedIsSuspect(t *testing.T) {

@@ -102,11 +102,7 @@ func (l *lister) ask(ctx context.Context, wg *sync.WaitGroup, dir string, local 
 	l.listings[dir] = k
 	wg.Go(func() {
 		defer close(k.done)
-		var like []record.Entry
-		if !l.exact {
-			like = entriesOf(local)
-		}
-		entries, err := listLike(ctx, l.session, dir, like)
+		entries, err := l.compare(ctx, dir, local)
 		if k.absent = errors.Is(err, linux.ENOENT); err == nil && l.held.Add(int64(len(entries))) <= 2*maxGuessedEntries {
 			k.entries, k.ok = entries, true
 		}
@@ -114,8 +110,15 @@ func (l *lister) ask(ctx context.Context, wg *sync.WaitGroup, dir string, local 
 	return k
 }
 
-// list is List, once for each folder.
-func (l *lister) list(ctx context.Context, dir string) ([]record.Entry, error) {
+func (l *lister) compare(ctx context.Context, dir string, local []os.DirEntry) ([]record.Entry, error) {
+	if l.exact {
+		return List(ctx, l.session, dir)
+	}
+	return listLike(ctx, l.session, dir, entriesOf(local))
+}
+
+// list is List, once for each folder. local is the folder that it may be like.
+func (l *lister) list(ctx context.Context, dir, local string) ([]record.Entry, error) {
 	l.mu.Lock()
 	k := l.listings[dir]
 	if k != nil || l.guessing {
@@ -127,5 +130,6 @@ func (l *lister) list(ctx context.Context, dir string) ([]record.Entry, error) {
 			return k.entries, nil
 		}
 	}
-	return List(ctx, l.session, dir)
+	entries, _ := os.ReadDir(local) // the copy itself will report it
+	return l.compare(ctx, dir, entries)
 }

@@ -113,7 +113,7 @@ func (j *Job) getTree(ctx context.Context, src File, dst string) error {
 
 // getFolder fills dir, and then gives it the mode and time of src.
 func (j *Job) getFolder(ctx context.Context, src File, dir *os.Root, shown string, store *local.Store) error {
-	entries, err := j.lister.list(ctx, src.Path)
+	entries, err := j.lister.list(ctx, src.Path, shown)
 	if err != nil {
 		return j.about("/"+src.Path, err)
 	}

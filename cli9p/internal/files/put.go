@@ -78,8 +78,8 @@ func (j *Job) chmod(ctx context.Context, dst *File, mode p9.FileMode) error {
 	return err
 }
 
-// enter makes or lists the folder dst, and returns what is in it.
-func (j *Job) enter(ctx context.Context, dst *File, mode p9.FileMode) (map[string]record.Attr, error) {
+// enter makes or lists the folder dst, which is to be a copy of local, and returns what is in it.
+func (j *Job) enter(ctx context.Context, local string, dst *File, mode p9.FileMode) (map[string]record.Attr, error) {
 	switch dir, name := Split(dst.Path); {
 	case !dst.Exists():
 		dst.Mode = mode&^wireSetID | 0o700
@@ -89,7 +89,7 @@ func (j *Job) enter(ctx context.Context, dst *File, mode p9.FileMode) (map[strin
 	case dst.Mode&0o500 != 0o500:
 		_ = j.chmod(ctx, dst, dst.Mode|0o700) // if it is not the server's, the listing will say so
 	}
-	entries, err := j.lister.list(ctx, dst.Path)
+	entries, err := j.lister.list(ctx, dst.Path, local)
 	there := make(map[string]record.Attr, len(entries))
 	for _, e := range entries {
 		there[e.Name] = e.Attr
@@ -104,7 +104,7 @@ func (j *Job) putFolder(ctx context.Context, src source, dst File) error {
 		return j.about(src.path, err)
 	}
 	mode, made := WireMode(src.Mode()), !dst.Exists()
-	there, err := j.enter(ctx, &dst, mode)
+	there, err := j.enter(ctx, src.path, &dst, mode)
 	if err != nil {
 		return err
 	}

@@ -50,7 +50,9 @@ func steadily(ctx context.Context, s *session.Session, src File, read func(File,
 					return errIrregular
 				}
 			}
-			return read(src, &transfer.Fetch{Session: s, File: ref, Stamp: src.Stamp(), Size: src.Size, Dense: src.Blocks >= src.Size/512})
+			return read(src, &transfer.Fetch{
+				Session: s, File: ref, Stamp: src.Stamp(), Size: src.Size, Dense: src.Blocks >= src.Size/512, Learned: new(transfer.Experience),
+			})
 		}()
 		if !errors.Is(err, transfer.ErrChanged) || errors.Is(err, errRestless) {
 			return err
@@ -145,7 +147,7 @@ func (j *Job) fill(ctx context.Context, f *transfer.Fetch, part *local.Partial, 
 // fillRange returns the length of the hole at r's start, if r is in one.
 func fillRange(ctx context.Context, f transfer.Fetch, part *local.Partial, r record.Range) (int64, error) {
 	if part.Holds(r) {
-		f.Old = &transfer.Version{Size: f.Size, Data: part}
+		f.Old, f.Learned = &transfer.Version{Size: f.Size, Data: part}, nil
 	}
 	buf, giveBack := transfer.Borrow(r.Len)
 	defer giveBack()

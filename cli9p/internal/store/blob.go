@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/chunkdb"
+	"github.com/lbfs9p/lbfs/cli9p/internal/transfer"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -31,8 +32,9 @@ type Blob struct {
 
 	// Guarded by Store.mu. Size is changed under mu too.
 	meta
-	refs  int
-	place *list.Element
+	refs    int
+	place   *list.Element
+	learned *transfer.Experience // nil until it is needed
 
 	opening sync.Mutex
 	file    *os.File // nil until it is needed; guarded by opening
@@ -65,6 +67,16 @@ func (b *Blob) Hold() *Blob {
 	defer b.s.mu.Unlock()
 	b.refs++
 	return b
+}
+
+// Learned returns what has been learned in fetching b. It is kept only for a large file.
+func (b *Blob) Learned() *transfer.Experience {
+	b.s.mu.Lock()
+	defer b.s.mu.Unlock()
+	if b.learned == nil && b.Size > 4*BlockSize {
+		b.learned = new(transfer.Experience)
+	}
+	return b.learned
 }
 
 // Release drops a reference.

@@ -14,6 +14,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
+	"math"
 
 	"github.com/hugelgupf/p9/linux"
 	"golang.org/x/sync/errgroup"
@@ -40,6 +41,8 @@ type Fetch struct {
 	Old  *Version // an earlier version, or nil
 	Have Holdings // or nil
 
+	Learned *Experience // shared by the ranges of this version; or nil
+
 	Dense bool // it has no holes to speak of, so without Old and Have its chunks need not be listed
 }
 
@@ -52,18 +55,25 @@ type Fetched struct {
 // Range fills buf, which is at most SegmentSize long, with the bytes at off.
 // They must lie within Size.
 func (f *Fetch) Range(ctx context.Context, lane lbfsproto.Lane, buf []byte, off int64) (got Fetched, err error) {
-	t := &fetching{Fetch: f, lane: lane, buf: buf, want: record.Range{Off: off, Len: int64(len(buf))}}
+	t := &fetching{Fetch: *f, lane: lane, buf: buf, want: record.Range{Off: off, Len: int64(len(buf))}}
 	if t.Old != nil && (t.Old.Size == 0 || t.Old.Data == nil) {
-		t.Fetch = &Fetch{f.Session, f.File, f.Stamp, f.Size, nil, f.Have, f.Dense}
+		t.Old = nil
+	}
+	if t.Learned == nil {
+		t.Learned = new(Experience)
 	}
 	switch whole := []record.Range{t.want}; {
 	case len(buf) == 0:
 		return got, nil
 	case !f.Session.Extended() || reuseOff:
 		return got, t.read(ctx, whole, false, true)
+	case t.Old != nil && t.Old.Size == f.Size && f.Size > 2<<10: // it may only have been touched, which a signature is a dear way to learn
+		got, err = t.byHashes(ctx)
 	case t.Old != nil && f.Size <= 32<<10 && f.Size > 256:
 		err = t.read(ctx, whole, true, true)
 	case f.Size <= 8<<10 || t.Old == nil && f.Have == nil && (f.Dense || f.Size <= SegmentSize): // larger files may have holes
+		return got, t.read(ctx, whole, false, true)
+	case t.Old == nil && len(buf) <= shortRange && t.Learned.isAllNew():
 		return got, t.read(ctx, whole, false, true)
 	default:
 		got, err = t.byHashes(ctx)
@@ -88,11 +98,13 @@ func (f *Fetch) Raw(ctx context.Context, buf []byte, off int64) (int, error) {
 }
 
 type fetching struct {
-	*Fetch
+	Fetch
 	lane lbfsproto.Lane
 	want record.Range
 	buf  []byte
 	have cover // what has been put in buf, and from where
+
+	coarse bool // signatures have not paid, so their blocks are long
 }
 
 func (t *fetching) byHashes(ctx context.Context) (got Fetched, err error) {
@@ -116,6 +128,7 @@ func (t *fetching) byHashes(ctx context.Context) (got Fetched, err error) {
 		return Fetched{Hole: r.Reply.Hole}, nil
 	}
 	got.Chunks = t.gather(&r.Reply, old)
+	t.Learned.gathered(t.have, t.Old)
 	if err := t.read(ctx, t.have.gaps(t.want), t.Old != nil, false); err != nil {
 		return got, err
 	}
@@ -139,12 +152,23 @@ func (t *fetching) survey() (s survey) {
 	const slack, maxShift = 256 << 10, 1 << 20
 	grown := t.Size - t.Old.Size
 	before := slack + min(max(grown, 0), maxShift)
-	around := record.Range{Off: t.want.Off - before, Len: before + t.want.Len + slack + min(max(-grown, 0), maxShift)}.Clip(record.Range{Len: t.Old.Size})
-	buf, giveBack := Borrow(around.Len)
-	defer giveBack()
-	data, parts := t.Old.readMost(buf, around)
-	for _, p := range parts {
-		s.chunks = append(s.chunks, chunkdb.Split(p.In(data, around.Off), p.Off)...)
+	spans := []record.Range{{Off: t.want.Off - before, Len: before + t.want.Len + slack + min(max(-grown, 0), maxShift)}}
+	// The bytes may have kept their distance from the end, or have moved as others have.
+	for _, shift := range []int64{-grown, t.Learned.lastShift()} {
+		if at := (record.Range{Off: t.want.Off + shift, Len: t.want.Len}); at.Clip(spans[0]) != at {
+			spans = append(spans, record.Range{Off: at.Off - slack, Len: at.Len + 2*slack})
+		}
+	}
+	for i := range spans {
+		spans[i] = spans[i].Clip(record.Range{Len: t.Old.Size})
+	}
+	for _, span := range record.Union(spans) {
+		buf, giveBack := Borrow(span.Len)
+		data, parts := t.Old.readMost(buf, span)
+		for _, p := range parts {
+			s.chunks = append(s.chunks, chunkdb.Split(p.In(data, span.Off), p.Off)...)
+		}
+		giveBack()
 	}
 	s.groups, s.at = delta.Groups(s.chunks), make(map[chunkdb.Key]int64, len(s.chunks))
 	for _, k := range s.chunks {
@@ -208,7 +232,18 @@ func (t *fetching) takeOld(r record.Range, src int64) bool {
 func (t *fetching) read(ctx context.Context, ranges []record.Range, signed, summed bool) error {
 	if signed && len(ranges) > 0 {
 		// One signature covers it all, so that bytes are found however far they have moved.
-		done, copied, err := t.readOnce(ctx, ranges, true, summed)
+		var done, copied int64
+		var err error
+		first := func(coarse bool) (paid bool) {
+			t.coarse = coarse
+			done, copied, err = t.readOnce(ctx, ranges, true, summed)
+			return err != nil || copied > done/64
+		}
+		if record.Total(ranges) <= 2*record.MaxData {
+			first(false)
+		} else if gaveUp := t.Learned.signLong(ctx, first); gaveUp != nil {
+			return gaveUp
+		}
 		if err != nil {
 			return err
 		}
@@ -275,7 +310,11 @@ func (t *fetching) sign(ranges []record.Range) (old []byte, _ *record.Signature)
 			old = append(old, p.In(data, r.Off)...)
 		}
 	}
-	sig := record.Signature(delta.Sign(old, record.BlockSize(near), int(record.Total(ranges))))
+	block := record.BlockSize(near)
+	if t.coarse {
+		block = max(block, min(int(2*math.Sqrt(float64(t.Old.Size))), 16<<10))
+	}
+	sig := record.Signature(delta.Sign(old, block, int(record.Total(ranges))))
 	if len(sig.Sums) == 0 {
 		if record.Total(ranges) <= record.MaxData {
 			return nil, nil

@@ -139,6 +139,7 @@ func (b *bench) save(t fataler, name string, data []byte, like ...*transfer.Vers
 func (b *bench) fetch(t fataler, v *transfer.Version, want []byte, old *transfer.Version, have transfer.Holdings) {
 	t.Helper()
 	f := &transfer.Fetch{Session: b.session, File: record.Ref{Path: v.Source.Path}, Stamp: v.Source.Stamp, Size: v.Size, Old: old, Have: have}
+	f.Learned = new(transfer.Experience)
 	got := bytes.Repeat([]byte{0xAA}, int(v.Size))
 	for _, r := range record.Cut([]record.Range{{Len: v.Size}}, transfer.SegmentSize) {
 		_, err := f.Range(context.Background(), lbfsproto.Bulk, r.In(got, 0), r.Off)

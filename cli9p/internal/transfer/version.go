@@ -190,7 +190,7 @@ var (
 	buffers     [len(bufferSizes)]sync.Pool
 )
 
-// Borrow returns n bytes, at most record.MaxSpan, and a function that gives them back.
+// Borrow returns n bytes, and a function that gives them back.
 func Borrow(n int64) ([]byte, func()) {
 	if n > 8<<10 {
 		for i, size := range bufferSizes {

@@ -26,7 +26,8 @@ type dir struct {
 	loading  chan struct{}       // closed when the listing on its way has come
 	used     tick
 
-	listed time.Time // when a program last read the listing, or one just below it
+	listed  time.Time // when a program last read the listing, or one just below it
+	guessed bool      // the listing was fetched ahead, and no program has looked into it yet
 }
 
 type entry struct {

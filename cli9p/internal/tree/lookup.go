@@ -106,6 +106,10 @@ func (n *Node) lookup(ctx context.Context, name string) (child *Node, err error)
 		ok = child.dir != nil || child.isTrusted() || child.standsAlone()
 	}
 	gone, whole := n.gone, !d.large && (!d.complete || d.leased != t.gen) && t.info.TermMS > 0
+	if d.guessed || whole && !ok && !gone {
+		d.guessed = false
+		t.visited(n)
+	}
 	if t.mu.Unlock(); ok || gone {
 		return child, nil
 	}

@@ -96,6 +96,7 @@ type Handle struct {
 	mode             Mode
 	lapses, partings int // the file's, when it was opened
 	closed           bool
+	streams          bool // it reads a large file that the cache lacked, and has not got far
 	reader
 }
 
@@ -223,7 +224,7 @@ func (h *Handle) prepare(ctx context.Context, a *record.Attr) error {
 	}
 	t.mu.Unlock()
 	if reads {
-		t.opened(f.Node, a, whole)
+		t.opened(h, a, whole)
 	}
 	if reads && !whole {
 		head := record.Range{Len: a.Size}

@@ -15,8 +15,6 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-const maxAhead = 24 << 20
-
 var (
 	errMoving   = errors.New("the file is being written on the server")
 	errUncached = errors.New("the cache has no room")
@@ -69,38 +67,15 @@ func (f *file) dropBase() {
 	}
 }
 
-// reader is a handle's guess at what will be read next.
-type reader struct {
-	next int64 // where the last read ended
-	run  int64 // bytes read in a row up to there
-	upTo int64 // how far ahead has been asked for
-}
-
-// advance notes a read, and returns what else to fetch. The window grows from least to limit.
-func (r *reader) advance(want record.Range, least, limit int64) (ahead record.Range) {
-	const jitter = 512 << 10 // the kernel's own read-ahead comes a little out of order
-	if want.Off < r.next-jitter || want.Off > r.next+jitter {
-		*r = reader{}
-	}
-	r.next, r.run = max(r.next, want.End()), r.run+want.Len
-	if r.run <= 2*store.BlockSize {
-		return ahead
-	}
-	// It is topped up in large steps, each of which costs a chunk list.
-	window := min(max(16*r.run, least), limit)
-	if from := max(r.upTo, want.End()); r.next+window-from >= min(window/4, transfer.SegmentSize) {
-		ahead = record.Range{Off: from, Len: r.next + window - from}
-		r.upTo = ahead.End()
-	}
-	return ahead
-}
-
 // ReadAt reads the file as this client sees it. It is short only at the end.
 func (h *Handle) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
 	f, t := h.f, h.f.t
 	_, _, room := t.store.Usage()
 	t.mu.Lock()
-	ahead := h.advance(record.Range{Off: off, Len: int64(len(p))}, f.currentBase().leastAhead(), min(maxAhead, room/4))
+	ahead := h.advance(record.Range{Off: off, Len: int64(len(p))}, f.attr.Size, f.currentBase().leastAhead(), min(maxAhead, room/4))
+	if h.streams {
+		h.streams = !t.streamed(f.Node, h.forward.run)
+	}
 	t.mu.Unlock()
 	return lens{file: f}.read(ctx, p, off, ahead)
 }
@@ -244,7 +219,7 @@ func (f *file) fly(b *base, k *flight, lane lbfsproto.Lane, blob *store.Blob, er
 		t.mu.Lock()
 		ref = f.ref()
 		t.mu.Unlock()
-		fetch := transfer.Fetch{Session: t.session, File: ref, Stamp: b.attr.Stamp(), Size: b.attr.Size, Old: shelf.Before(blob), Have: shelf}
+		fetch := transfer.Fetch{Session: t.session, File: ref, Stamp: b.attr.Stamp(), Size: b.attr.Size, Old: shelf.Before(blob), Have: shelf, Learned: blob.Learned()}
 		got, err := fetch.Range(b.ctx, lane, buf, k.Off)
 		if err != nil {
 			return err

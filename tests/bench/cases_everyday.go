@@ -74,6 +74,18 @@ var changes = &group{
 	}, workload{
 		name: "log", about: "200 lines are appended to a 4 MB log", inputs: []*input{serverLog},
 		seed: `cp $IN/log/old log`, act: `cat $IN/log/more >>log`,
+	}, workload{
+		name: "relabel", about: "a word changes on each line of that log", inputs: []*input{serverLog},
+		seed: `cp $IN/log/old log`, act: `sed s/INFO/WARN/ $IN/log/old >log`,
+	}, workload{
+		name: "trim", about: "the binary loses its first 3 MB", inputs: []*input{binary},
+		seed: seedBinary, act: `tail -c +3000001 $IN/binary/old >tool`,
+	}, workload{
+		name: "replace", about: "2 MiB of noise give way to other noise", inputs: []*input{noise},
+		seed: `head -c 2M $IN/noise/data >data`, act: `tail -c 2M $IN/noise/data >data`,
+	}, workload{
+		name: "touch", about: "every file of the tree gets a new time", inputs: []*input{source},
+		seed: seedTree, act: `find . -type f -exec touch -d 2030-01-01 {} +`, long: true,
 	}),
 }
 

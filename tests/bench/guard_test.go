@@ -45,6 +45,14 @@ var budgets = map[string]struct {
 	"hunks-read":    {36e3, 40},
 	"log-write":     {5000, 5},
 	"log-read":      {7000, 10},
+	"relabel-write": {35e3, 6},
+	"relabel-read":  {720e3, 0},
+	"trim-write":    {1000, 6},
+	"trim-read":     {4000, 12},
+	"replace-write": {2.12e6, 0},
+	"replace-read":  {2.14e6, 0},
+	"touch-write":   {36e3, 270},
+	"touch-read":    {34e3, 60},
 
 	"document": {2500, 8},
 	"zipped":   {200e3, 0},
@@ -86,10 +94,10 @@ func guard(t *testing.T, l *lab, j job) {
 
 func TestWithoutReuseAllOfAChangedFileMoves(t *testing.T) {
 	const size = 300_000
-	l, noise := newLab(t), []*input{randomInput("noise", size)}
+	l, inputs := newLab(t), []*input{randomInput("noise", size)}
 	const change = `{ echo; cat $IN/noise/data; } >data`
 	for _, w := range []*workload{{act: change, writes: true}, {remote: change, act: `cksum data`}} {
-		w.inputs, w.seed, w.warm = noise, `cp $IN/noise/data .`, readAll
+		w.inputs, w.seed, w.warm = inputs, `cp $IN/noise/data .`, readAll
 		if r := l.measure(t, job{changes, w, noReuse}, quickLink, nil, nil); r.total() < size {
 			t.Errorf("%q took only %d bytes", w.act, r.total())
 		}

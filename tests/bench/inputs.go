@@ -77,6 +77,8 @@ var binary = &input{"binary", func(m maker) {
 	m.write("new", slices.Insert(old, len(old)*2/5, rig.Random(m.seed(), 100)...))
 }}
 
+var noise = randomInput("noise", 4<<20)
+
 var sources = scripted("sources", copyGo+`copy src/cmd/go files`)
 
 var tarball = scripted("tarball", copyGo+`copy src/syscall all; cd all

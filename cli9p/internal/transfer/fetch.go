@@ -67,7 +67,7 @@ func (f *Fetch) Range(ctx context.Context, lane lbfsproto.Lane, buf []byte, off 
 		return got, nil
 	case !f.Session.Extended() || reuseOff:
 		return got, t.read(ctx, whole, false, true)
-	case t.Old != nil && t.Old.Size == f.Size && f.Size > 2<<10: // it may only have been touched, which a signature is a dear way to learn
+	case t.Old != nil && t.Old.Size == f.Size && f.Size > 128: // it may only have been touched, which a signature is a dear way to learn
 		got, err = t.byHashes(ctx)
 	case t.Old != nil && f.Size <= 32<<10 && f.Size > 256:
 		err = t.read(ctx, whole, true, true)

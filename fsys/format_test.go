@@ -99,6 +99,14 @@ func TestAnInterruptedCommitWaitsForItsOwnExport(t *testing.T) {
 	r.start().holds("document", v1Document)
 }
 
+func TestAnInterruptedCommitIsUndoneUnderAnotherRootToo(t *testing.T) {
+	r := v1(t)
+	own := r.dir
+	r.dir = t.TempDir()
+	must(t, os.Rename(own, r.path("below")))
+	r.start().holds("below/document", v1Document)
+}
+
 func TestAJournalEntryThatCannotBeReadIsNotThrownAway(t *testing.T) {
 	r := v1(t)
 	entry := filepath.Join(r.options.State, "journal", "document")

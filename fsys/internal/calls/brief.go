@@ -22,7 +22,7 @@ type brief struct {
 	write  *record.TmpWrite
 	commit *record.CommitTmp
 	fd     host.FD
-	filled bool
+	needed bool // it has been written, and not committed
 }
 
 // briefOf returns the brief that a call ends with, or nil.
@@ -52,10 +52,10 @@ func (b *brief) has(r record.Record) bool {
 }
 
 // endBrief frees b's memory. Unless it was committed, the client finds its bytes in the temporary file.
-func (c *Conn) endBrief(b *brief, committed bool) {
+func (c *Conn) endBrief(b *brief) {
 	defer c.server.briefs.Release(1)
 	defer b.fd.Close()
-	if committed || !b.filled {
+	if !b.needed {
 		return
 	}
 	all := b.commit.Extents[0]

@@ -88,7 +88,7 @@ func (c *Conn) Call(ctx context.Context, b []byte) ([]byte, error) {
 	var out []byte
 	small := c.briefOf(records)
 	if small != nil {
-		defer func() { c.endBrief(small, err == nil) }()
+		defer c.endBrief(small)
 	}
 	for i, r := range records {
 		done := len(out)

@@ -52,6 +52,9 @@ func (c *Conn) tmpName(t record.Tmp) temp.Name {
 }
 
 func (c *call) dropTmp(t record.Tmp) {
+	if c.brief != nil {
+		c.brief.needed = false
+	}
 	c.Temps.Remove(c.tmpName(t))
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -101,7 +104,7 @@ func (c *call) tmpWrite(r *record.TmpWrite) error {
 		return c.fill(r.Tmp, grow, write)
 	}
 	err := write(c.brief.fd)
-	c.brief.filled = err == nil
+	c.brief.needed = err == nil
 	return err
 }
 

@@ -26,7 +26,7 @@ var errOtherExport = errors.New("the entry is for another export")
 // Recover undoes each commit that was under way when the server stopped,
 // unless it is logged as done. If someone has changed the file
 // since, it is left alone and rescue is given its path and the saved bytes.
-// An entry for another export is kept until that is served again.
+// An entry for another export is kept until its file is served again.
 func (j *Journal) Recover(rescue func(path string, saved Content) error) error {
 	names, err := os.ReadDir(j.Dir)
 	if err != nil || len(names) == 0 {
@@ -57,15 +57,16 @@ func (j *Journal) replay(name string, rescue func(string, Content) error) error 
 	if h == nil || j.Once.IsDone(h.Once) { // without a header, the file was not touched
 		return err
 	}
-	if h.Export != j.Root {
-		return errOtherExport
-	}
+	// The file may be here even so, as when the folder above its export is served.
+	foreign := h.Export != j.Root
 	path := string(h.Path)
 	fd, a, err := j.Tree.Find(j.Tree.Root, path, h.ID)
 	if errors.Is(err, unix.ESTALE) {
 		fd, a, err = j.search(h.ID)
 	}
-	if errors.Is(err, unix.ESTALE) { // it has been removed
+	if errors.Is(err, unix.ESTALE) && foreign {
+		return errOtherExport
+	} else if errors.Is(err, unix.ESTALE) { // it has been removed
 		return nil
 	} else if err != nil {
 		return err
@@ -84,6 +85,8 @@ func (j *Journal) replay(name string, rescue func(string, Content) error) error 
 	defer file.Close()
 	if ours, err := isOurs(file, entry, h, a.Size); err != nil {
 		return err
+	} else if !ours && foreign && a.ID.Gen == 0 { // a number alone may be another file's
+		return errOtherExport
 	} else if !ours {
 		j.Log.Warn("a file was changed after a commit to it was interrupted, and is left as it is", "path", path)
 		if len(h.Saved) == 0 {

@@ -80,3 +80,9 @@ func TestReadingLargeFilesInTurnStartsOnTheNextTwo(t *testing.T) {
 	c.Stop()
 	wantBytes(t, "fetching them", c.link.Counts().Down, 4*size+100_000)
 }
+
+func TestAHugeNeighbourIsNotListedOnAGuess(t *testing.T) {
+	s := newSite(t)
+	s.Must("sh", "-euc", `cd "$0"; mkdir -p top/a top/b top/c top/huge; cd top; touch a/x b/x c/x huge/x; cd huge; seq 5000 | xargs touch`, s.server.Dir)
+	wantBytes(t, "four lookups", s.cold(`stat top/a/x top/b/x top/c/x top/huge/x`).Down, 20_000)
+}

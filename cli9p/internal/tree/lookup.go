@@ -17,6 +17,8 @@ import (
 // maxAlong is how many called-back names are looked up in one call.
 const maxAlong = 32
 
+var errLargeFolder = errors.New("the folder is too large to be listed ahead")
+
 // ask sends what build returns, and then calls apply unless that failed. Both
 // run under t.mu. If n has moved, ask finds it and tries again.
 func (n *Node) ask(ctx context.Context, lane lbfsproto.Lane, build func() []record.Record, apply func(ticket)) error {
@@ -290,6 +292,11 @@ func (n *Node) fetchListing(ctx context.Context, lane lbfsproto.Lane) ([]Child, 
 		if listing = append(listing, r.Reply.Entries...); r.Reply.Next == 0 {
 			r.Reply.Dir.Leased = leased
 			break
+		} else if lane == lbfsproto.Ahead { // a guess does not pay for more, and lookups must not wait for it
+			t.mu.Lock()
+			defer t.mu.Unlock()
+			n.dir.large = true
+			return nil, errLargeFolder
 		}
 	}
 	if r.Reply.Same {

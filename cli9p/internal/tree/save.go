@@ -2,8 +2,8 @@
 
 package tree
 
-// Saving. A flush closes the open draft and records it, and one goroutine for
-// each file then sends the drafts in order. A draft that fails is held: it is
+// Saving. A flush closes the open draft, and records it while one goroutine for
+// each file sends the drafts in order. A draft that fails is held: it is
 // made durable, and tried again until it goes through or the user discards it.
 
 import (

@@ -79,3 +79,14 @@ func TestTooManyEventsCallBackEverything(t *testing.T) {
 		}
 	}
 }
+
+func TestOneEventDoesForANewFileAndItsWrites(t *testing.T) {
+	h, dir := leased(t)
+	if err := os.WriteFile(dir+"/f", []byte("new"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	want := []record.Event{{Kind: record.EventAttr, Ino: 1}, {Kind: record.EventEntry, Ino: 1, Name: "f", Written: true}}
+	if got := queuedFor(h); !slices.Equal(got, want) {
+		t.Error(got)
+	}
+}

@@ -285,7 +285,9 @@ func (m *Manager) dispatch(wd int32, mask uint32, name string) {
 		if mask&nameEvents != 0 {
 			h.tell(w, "", toldChanged)
 		}
-		if h.holds[w] != nil {
+		if k := h.holds[w]; k != nil && mask&(unix.IN_CREATE|unix.IN_ISDIR) == unix.IN_CREATE && k.names[name] == toldNothing {
+			h.tell(w, name, toldWritten) // it is about to be, and its writer need not wait for h a second time
+		} else if k != nil {
 			h.tell(w, name, news)
 		}
 	}

@@ -121,6 +121,13 @@ func (m *mock) Post(_ context.Context, slot uint64, data []byte) error {
 			}
 		case *record.List:
 			m.list(r)
+		case *record.Compare:
+			all := &record.List{Dir: r.Dir}
+			m.list(all)
+			for i := range r.Buckets {
+				r.Reply.Differ = append(r.Reply.Differ, i)
+			}
+			r.Reply.Page = all.Reply.Page
 		case *record.Read:
 			r.Reply.AddLiteral([]byte(planted))
 			if r.Reply.Sum = new(record.Sum(sha256.Sum256([]byte(planted)))); m.onRead != nil {

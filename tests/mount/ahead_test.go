@@ -71,14 +71,14 @@ func TestFilesOfAnotherKindAreNotFetchedAhead(t *testing.T) {
 func TestReadingLargeFilesInTurnStartsOnTheNextTwo(t *testing.T) {
 	s := newSite(t)
 	const size = 2 << 20
-	for i := range uint64(6) {
+	for i := range uint64(7) {
 		rig.WriteFile(t, s.at(fmt.Sprint(i)), rig.Random(i, size))
 	}
 	c := s.mount()
-	c.sh(`cat 0 1 >/dev/null`)
-	rig.Eventually(t, "two more files", func() bool { return c.status().CacheBytes >= 4*size })
+	c.sh(`cat 0 1 2 >/dev/null`)
+	rig.Eventually(t, "two more files", func() bool { return c.status().CacheBytes >= 5*size })
 	c.Stop()
-	wantBytes(t, "fetching them", c.link.Counts().Down, 4*size+100_000)
+	wantBytes(t, "fetching them", c.link.Counts().Down, 5*size+100_000)
 }
 
 func TestAHugeNeighbourIsNotListedOnAGuess(t *testing.T) {

@@ -49,7 +49,7 @@ func (t *Tree) streamed(n *Node, run int64) bool {
 	if t.step(); 2*run < n.attr.Size || l.parent == nil {
 		return false
 	}
-	if t.streams++; t.streams >= 2 {
+	if t.streams++; t.streams >= aheadMisses {
 		children := l.parent.dir.children()
 		var next []*Node
 		for _, c := range children[slices.IndexFunc(children, l.names)+1:] {

@@ -11,7 +11,7 @@ import (
 type Changed struct {
 	Before Stamp  // unless zero, File has the contents that it had in this state
 	File   *Attr  // the file, or what is now under the name that was made, removed or renamed to
-	Old    *Attr  // of a rename: what is now under the old name
+	Old    *Attr  // of a rename: what is now under the old name; see also Remove.Linked
 	Dirs   []Attr // the folders that the record names, each once, in its order
 
 	Conflict string // the ID of the conflict that was kept, if any
@@ -78,6 +78,9 @@ type Remove struct {
 	Dir   Ref
 	Name  string
 	IsDir bool
+	// Linked, unless zero, is a file with other names that the client takes to be at
+	// this one. If it is, the reply's Old and Before are about it, in place of an event.
+	Linked ID
 	changes
 }
 
@@ -88,6 +91,7 @@ func (r *Remove) request(c *codec.Coder) {
 	r.Dir.code(c)
 	str(c, &r.Name)
 	flags(c, &r.IsDir)
+	r.Linked.code(c)
 }
 
 // Rename moves a name.

@@ -66,7 +66,7 @@ func samples() []Record {
 		&DropTmp{Tmp: 4},
 		&Make{once, ref, "n", p9.ModeSymlink, "t", 3, Set{HasGID: true, GID: 4}, 6, changed},
 		&Link{once, ref, Ref{Path: "e"}, "n", changed},
-		&Remove{once, ref, "n", true, changes{}},
+		&Remove{once, ref, "n", true, ID{5, 6}, changes{}},
 		&Rename{once, ref, Ref{Path: "e"}, "a", "b", true, false, true, 3, changes{Changed{Old: &dir, Conflict: "id"}}},
 		&SetAttr{once, ref, Set{HasMTime: true, Now: true}, changed},
 		&Xattrs{ref, []Xattr{{"user.a", []byte("v")}}},

@@ -147,14 +147,30 @@ func (n *Node) Remove(ctx context.Context, name string, isDir bool) error {
 		return err
 	}
 	r := &record.Remove{Name: name, IsDir: isDir}
+	// A file with another name stays in the cache: git makes each of its objects by a link and an unlink.
+	var keys []key
+	other, stays := victim.otherName(link{n, name})
+	if stays {
+		r.Linked, keys = victim.id, []key{{victim.id.Ino, ownAttrs}}
+	}
+	look := &record.Lookup{Name: other.name}
 	return n.changeEntry(ctx, name, &change{
+		keys: keys,
 		send: n.callFirst(&r.Reply, func() []record.Record {
-			r.Dir = n.ref()
-			return victim.after(r)
+			if r.Dir = n.ref(); other.parent == nil {
+				return victim.after(r)
+			}
+			look.Dir = other.parent.ref()
+			return append(victim.after(r), look)
 		}),
 		apply: func(tk ticket) {
 			victim.unlinked()
-			n.settle(tk, name, r.Reply.File, &r.Reply)
+			if n.settle(tk, name, r.Reply.File, &r.Reply); stays {
+				victim.carry(r.Reply.Before, r.Reply.Old)
+			}
+			if other.parent != nil && look.Reply.Dir.ID == other.parent.id {
+				other.parent.bindAll(tk, []*record.Lookup{look})
+			}
 		},
 	})
 }

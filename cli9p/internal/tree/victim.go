@@ -4,6 +4,7 @@ package tree
 
 import (
 	"context"
+	"slices"
 
 	"github.com/hugelgupf/p9/linux"
 
@@ -51,6 +52,20 @@ func (n *Node) victim(ctx context.Context, name string) (_ *victim, err error) {
 		return v, err
 	}
 	return v, f.flush(ctx)
+}
+
+// otherName reports whether v is a regular file that has a name besides l, and returns one if it is known.
+func (v *victim) otherName(l link) (other link, ok bool) {
+	t := l.parent.t
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if v.Node == nil || !v.attr.Mode.IsRegular() || v.attr.NLink < 2 || t.info.TermMS == 0 {
+		return link{}, false
+	}
+	if i := slices.IndexFunc(v.links, func(k link) bool { return k != l }); i >= 0 {
+		other = v.links[i]
+	}
+	return other, true
 }
 
 // after returns the call for a change that takes v's name. t.mu is held.

@@ -168,12 +168,26 @@ func (c *call) remove(r *record.Remove) error {
 	if !s.taken() && c.turn.Phase == once.Unseen {
 		return unix.ENOENT
 	}
-	err = c.doOnce(s.keys(), s.was.ID, once.MarkOf(s.was.ID) != c.turn.File, func(*once.Outcome) error {
-		return c.Remove(s.entry(r.Name), r.IsDir)
-	})
-	if err == nil {
-		r.Reply.File, err = c.report(s, &r.Reply)
+	keys, survivor := s.keys(), host.None
+	if r.Linked == s.was.ID && s.was.Mode.IsRegular() && s.was.NLink > 1 {
+		survivor, _, _ = c.Tree.Find(s.fd, r.Name, r.Linked) // None on failure
+		defer survivor.Close()
+		keys = append(keys, lease.Key{Ino: r.Linked.Ino})
 	}
+	err = c.doOnce(keys, s.was.ID, once.MarkOf(s.was.ID) != c.turn.File, func(o *once.Outcome) error {
+		err := c.Remove(s.entry(r.Name), r.IsDir)
+		if now, gone := c.Tree.Stat(survivor); gone == nil && core.SameContents(&s.was, &now) {
+			o.Before, o.After = s.was.Stamp(), now.Stamp()
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if now, err := c.attr(survivor); err == nil {
+		r.Reply.Old, r.Reply.Before = &now, c.carried(&now)
+	}
+	r.Reply.File, err = c.report(s, &r.Reply)
 	return err
 }
 

@@ -208,3 +208,27 @@ func TestMemoryStaysSmallWhile2GiBMoveEitherWay(t *testing.T) {
 		wantBytes(t, "the memory of the "+name, p.PeakMemory(), 200e6)
 	}
 }
+
+func TestAFileThatLosesOneOfItsNamesStaysCached(t *testing.T) {
+	s := newSite(t)
+	c, other := s.mount(), s.mount()
+	c.sh(`mkdir tmp objects; seq 1000 >tmp/new; ln tmp/new objects/one; rm tmp/new`)
+	c.link.Reset()
+	began := time.Now()
+	if got := c.sh(`stat -c %h objects/one; tail -n 1 objects/one`); got != "1\n1000\n" {
+		t.Errorf("it printed %q", got)
+	}
+	wantBytes(t, "reading it", c.link.Counts().Total(), idleBytes(began))
+	other.sh(`echo changed >objects/one`)
+	wantFile(t, c.at("objects/one"), "changed\n")
+}
+
+// Under SELinux every file has an extended attribute.
+func TestWritesDoNotAskForExtendedAttributes(t *testing.T) {
+	s := newSite(t)
+	rig.WriteFile(t, s.at("log"), "")
+	if err := syscall.Setxattr(s.at("log"), "user.label", []byte("x"), 0); err != nil {
+		t.Skip("no extended attributes:", err)
+	}
+	wantRoundTrips(t, s.cold(`for i in $(seq 30); do echo $i >>log; done`), 50)
+}

@@ -4,6 +4,8 @@ package mount
 
 import (
 	"bytes"
+	"errors"
+	"fmt"
 	"os"
 	"runtime/debug"
 	"strings"
@@ -287,4 +289,26 @@ func TestServersUserAppearsAsTheMountingUser(t *testing.T) {
 	}
 	_, err = os.OpenFile(c.at("f"), os.O_WRONLY, 0)
 	wantErr(t, "opening it again", err, unix.EACCES)
+}
+
+// The kernel tells of the last close only after it has returned.
+func TestAChangeJustAfterCloseIsOnTheServerWhenItReturns(t *testing.T) {
+	s := newSite(t)
+	c := s.mount()
+	for i := range 2 {
+		name := fmt.Sprint(i)
+		f := open(t, c.at(name), os.O_WRONLY|os.O_CREATE)
+		write(t, f, "four")
+		spare, err := syscall.Dup(int(f.Fd())) // which makes that late every time
+		must(t, errors.Join(err, f.Close()))
+		if i == 0 {
+			must(t, os.Chmod(c.at(name), 0o755))
+		} else {
+			must(t, os.Truncate(c.at(name), 2))
+		}
+		if st := inode(t, s.at(name)); st.Mode&0o777 != 0o755 && st.Size != 2 {
+			t.Fatalf("file %d has the mode %o and %d bytes", i, st.Mode, st.Size)
+		}
+		must(t, syscall.Close(spare))
+	}
 }

@@ -165,8 +165,8 @@ func (m *Mount) GetXAttr(cancel <-chan struct{}, in *fuse.InHeader, name string,
 	}
 	ctx, n := newRequest(cancel, in.Pid), m.node(in.NodeId)
 	defer ctx.finish()
-	// The kernel asks before each write, which must not wait for the server.
-	if name == "security.capability" && (!n.KnownAttr().HasXattrs || !m.tree.Connected()) {
+	// The kernel asks before each write, which must not wait for the server. That drops a capability by itself.
+	if name == "security.capability" && (!n.KnownAttr().HasXattrs || n.XattrsWouldStallAWriter() || !m.tree.Connected()) {
 		return 0, fuse.ENOATTR
 	}
 	list, err := n.Xattrs(ctx)

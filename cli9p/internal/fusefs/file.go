@@ -155,6 +155,7 @@ func (m *Mount) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	defer ctx.finish()
 	var err error
 	if h.file.Mode().Write && (!h.file.IsDirty() || !m.isBystander(h, in.Pid)) {
+		h.file.NoteClose()
 		err = h.file.Flush(ctx)
 	}
 	if h.file.Holds(in.LockOwner, record.LockRange) {

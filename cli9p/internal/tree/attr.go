@@ -87,7 +87,7 @@ func (f *file) foldIn(s record.Set) bool {
 	s.HasUID, s.HasGID = s.HasUID && s.UID != a.UID, s.HasGID && s.GID != a.GID
 	switch {
 	case f.removed: // it is nobody's business but ours
-	case f.writers == 0 || f.open == nil && !f.isNew:
+	case f.writers == 0 || f.closing || f.open == nil && !f.isNew:
 		return false
 	case !root && (a.UID != t.info.UID || s.HasUID || s.HasGID):
 		return false

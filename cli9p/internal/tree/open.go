@@ -31,6 +31,7 @@ type file struct {
 	handles, writers, jobs int
 	watchers               int  // handles that expect the contents to hold still
 	isNew                  bool // it was created by a handle that is still open
+	closing                bool // the writers may all be gone; see NoteClose
 	pin                    record.Pin
 	pinned                 bool // the server is known to have the pin
 	unsure                 bool // a request that names the pin may still be on its way
@@ -144,7 +145,7 @@ func (n *Node) newHandle(m Mode) *Handle {
 
 func (f *file) count(m Mode, n int) {
 	if f.handles += n; m.Write {
-		f.writers += n
+		f.writers, f.closing = f.writers+n, f.closing && n < 0
 	}
 	if m.watches() {
 		f.watchers += n
@@ -327,6 +328,14 @@ func (h *Handle) Flush(ctx context.Context) error {
 		return nil
 	}
 	return h.Sync(ctx)
+}
+
+// NoteClose says that h may have been closed for the last time, with its Release
+// yet to come. Until the file is written again, no change waits for a commit.
+func (h *Handle) NoteClose() {
+	h.f.t.mu.Lock()
+	defer h.f.t.mu.Unlock()
+	h.f.closing = true
 }
 
 // Sync is Flush for any handle.

@@ -143,6 +143,13 @@ func (n *Node) StatFS(ctx context.Context) (p9.FSStat, error) {
 	return r.Reply, err
 }
 
+// XattrsWouldStallAWriter reports whether n is open for writing, and Xattrs would have to ask the server.
+func (n *Node) XattrsWouldStallAWriter() bool {
+	n.t.mu.Lock()
+	defer n.t.mu.Unlock()
+	return n.file != nil && n.file.writers > 0 && n.xattrOf != n.attr.Stamp()
+}
+
 // Xattrs returns n's extended attributes. The caller must not change them.
 func (n *Node) Xattrs(ctx context.Context) ([]record.Xattr, error) {
 	if err := n.refresh(ctx); err != nil {

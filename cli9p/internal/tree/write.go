@@ -128,7 +128,7 @@ func (h *Handle) draftFor(appends bool) (*draft, error) {
 		return nil, errParted
 	}
 	d := f.open
-	if d == nil || d.Append && !appends || len(d.Extents) >= record.MaxList-1 {
+	if f.closing = false; d == nil || d.Append && !appends || len(d.Extents) >= record.MaxList-1 {
 		d = f.newDraft()
 	}
 	if d.written.IsZero() {
@@ -202,26 +202,25 @@ func (h *Handle) Truncate(size int64) error {
 
 // Truncate sets the size of a file that may not be open. If nobody is writing
 // it, the change is committed.
-func (n *Node) Truncate(ctx context.Context, size int64) error {
+func (n *Node) Truncate(ctx context.Context, size int64) (err error) {
 	t := n.t
 	t.mu.Lock()
 	var h *Handle
-	if n.file != nil && n.file.writers > 0 { // the mode no longer matters
+	var waits bool
+	if f := n.file; f != nil && f.writers > 0 { // the mode no longer matters
+		waits = !f.closing
 		h = n.newHandle(Mode{Write: true})
 	}
-	t.mu.Unlock()
-	if h != nil {
-		defer h.Release()
-		return h.Truncate(size)
-	}
-	h, err := n.Open(ctx, Mode{Write: true}, false)
-	if err != nil {
-		return err
+	if t.mu.Unlock(); h == nil {
+		if h, err = n.Open(ctx, Mode{Write: true}, false); err != nil {
+			return err
+		}
 	}
 	defer h.Release()
-	if err := h.Truncate(size); err != nil {
+	if err := h.Truncate(size); err != nil || waits {
 		return err
 	}
+	h.NoteClose()
 	return h.Flush(ctx)
 }
 

@@ -42,15 +42,15 @@ type attempt struct {
 
 // send commits the first draft.
 func (f *file) send(d *draft) error {
-	f.t.mu.Lock()
-	numbered := d.recorded // whoever closed it may still be writing the record
-	f.t.mu.Unlock()
-	if !numbered || d.tried {
-		if err := f.record(d, false); err != nil {
-			return err
-		}
+	d.recording.Lock()
+	err := f.number(d)
+	if d.recording.Unlock(); err == nil && d.tried { // otherwise whoever closed it sees to the record
+		err = f.record(d, false)
 	}
-	err := f.attempt(d)
+	if err != nil {
+		return err
+	}
+	err = f.attempt(d)
 	if errors.Is(err, linux.EALREADY) && d.tried { // the server no longer knows whether it has had it
 		d.suspect()
 		if err = f.renumber(d); err == nil {

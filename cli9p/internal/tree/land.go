@@ -24,10 +24,14 @@ func (a *attempt) land() {
 	a.io.Lock()
 	defer a.io.Unlock()
 	t.mu.Lock()
-	base, path, later := t.store.Get(&a.under, a.path()), a.path(), slices.Clone(a.drafts[1:])
+	path, later := a.path(), slices.Clone(a.drafts[1:])
+	var base *store.Blob
+	if a.under.Size > 0 {
+		base = t.store.Get(&a.under, path)
+		defer base.Release()
+	}
 	overtaken := reply.Before == 0 && t.info.TermMS > 0 && policy != record.Merge && policy != record.Append
 	t.mu.Unlock()
-	defer base.Release()
 
 	// The later drafts lie over this one's version. If the file is not in that,
 	// they keep it to themselves, and must not be applied to another.

@@ -292,12 +292,10 @@ func (n *Node) Create(ctx context.Context, name string, s Spec, m Mode) (*Handle
 	t := n.t
 	s.Mode = p9.ModeRegular | s.Mode.Permissions()
 	pin := t.session.NewPin()
-	// The draft's file is made during the round trip.
-	var readying sync.WaitGroup
 	blank := t.store.NewDraft()
-	readying.Go(func() { _ = blank.Open() }) // or else the first write tries again
+	ready := meanwhile(func() { _ = blank.Open() }) // or else the first write does it
 	made, err := n.make(ctx, name, s, pin)
-	if readying.Wait(); err != nil {
+	if ready(); err != nil {
 		blank.Discard()
 		if ctx.Err() != nil {
 			time.AfterFunc(time.Minute, func() { t.session.Unpin(pin) })

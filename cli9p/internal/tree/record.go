@@ -27,19 +27,26 @@ func (f *file) recordAll(durable bool) {
 }
 
 // record brings d's record up to date. It returns an error only if d has no number.
-func (f *file) record(d *draft, durable bool) (err error) {
+func (f *file) record(d *draft, durable bool) error {
 	d.recording.Lock()
 	defer d.recording.Unlock()
-	if d.Seq == 0 && !d.dropped {
-		if d.Seq, err = f.t.session.Reserve(); err != nil {
-			f.t.log.Error("cannot number a save", "err", err)
-			return err
-		}
+	if err := f.number(d); err != nil {
+		return err
 	}
 	if err := f.writeRecord(d, durable); err != nil {
 		f.t.log.Error("cannot record an unsent save, which a crash would now lose", "file", d.DataFile(), "err", err)
 	}
 	return nil
+}
+
+// number gives d a number, unless it has one. It needs d.recording.
+func (f *file) number(d *draft) (err error) {
+	if d.Seq == 0 && !d.dropped {
+		if d.Seq, err = f.t.session.Reserve(); err != nil {
+			f.t.log.Error("cannot number a save", "err", err)
+		}
+	}
+	return err
 }
 
 // writeRecord needs d.recording.

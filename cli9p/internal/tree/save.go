@@ -19,6 +19,10 @@ import (
 func (f *file) flush(ctx context.Context) error {
 	t := f.t
 	last, unrecorded := f.closeDraft()
+	if unrecorded {
+		defer f.recordAll(false) // whatever is left
+		defer meanwhile(func() { f.recordAll(false) })()
+	}
 	for started := false; last != nil; {
 		t.mu.Lock()
 		pending := f.isDirty() && f.drafts[0].since <= last.Number && !f.removed
@@ -26,11 +30,7 @@ func (f *file) flush(ctx context.Context) error {
 			f.startSender()
 		}
 		sender, failure := f.sender, f.failure
-		if t.mu.Unlock(); unrecorded { // while the commit is on its way
-			f.recordAll(false)
-			unrecorded = false
-		}
-		if !pending {
+		if t.mu.Unlock(); !pending {
 			break
 		} else if sender == nil {
 			return failure

@@ -177,13 +177,14 @@ func (r *request) run() {
 		reply = nil // as if it had never been sent
 	}
 	carrier := s.takeFor(r)
-	if carrier != nil && err == nil {
+	carried := carrier != nil && err == nil
+	if carried {
 		carrier.backstop = time.AfterFunc(carryWait, s.link.Kick)
 	}
 	s.retire(r, reply)
 	backstop := r.backstop
 	s.mu.Unlock()
-	if carrier == nil || err != nil {
+	if !carried {
 		s.link.Flush()
 	}
 	if backstop != nil {

@@ -14,7 +14,7 @@ import (
 const (
 	walkPause    = 3 * time.Second // a walk that stops for this long is over
 	listedLately = time.Minute
-	aheadSize    = 1 << 20 // the largest file that is fetched ahead
+	aheadSize    = 1 << 20 // the largest file that is fetched ahead whole
 	aheadMisses  = 3       // in one walk, before any file is
 	maxWorkers   = 48
 	maxFlying    = 8 << 20
@@ -47,7 +47,7 @@ type ahead struct {
 	queued     map[*Node]bool // in this walk
 }
 
-// step notes that a program has listed a folder or opened a file.
+// step notes that a program goes on with its walk, or after a pause begins a new one.
 func (a *ahead) step() {
 	if now := time.Now(); now.Sub(a.active) > walkPause {
 		*a = ahead{active: now, workers: a.workers, flying: a.flying, queued: map[*Node]bool{}, visits: map[*Node]int{}}

@@ -102,6 +102,13 @@ func (c *call) carry(o *once.Outcome, before record.Attr, fd host.FD, at string,
 	}
 }
 
+// carryStamp notes both stamps of a file that lost or changed a name, if its contents are as they were.
+func carryStamp(o *once.Outcome, before, now *record.Attr) {
+	if core.SameContents(before, now) {
+		o.Before, o.After = before.Stamp(), now.Stamp()
+	}
+}
+
 func (c *call) make(r *record.Make) error {
 	s, err := c.slot(r.Dir, r.Name)
 	if err != nil {
@@ -176,16 +183,20 @@ func (c *call) remove(r *record.Remove) error {
 	}
 	err = c.doOnce(keys, s.was.ID, once.MarkOf(s.was.ID) != c.turn.File, func(o *once.Outcome) error {
 		err := c.Remove(s.entry(r.Name), r.IsDir)
-		if now, gone := c.Tree.Stat(survivor); gone == nil && core.SameContents(&s.was, &now) {
-			o.Before, o.After = s.was.Stamp(), now.Stamp()
+		if survivor != host.None {
+			if now, err := c.Tree.Stat(survivor); err == nil {
+				carryStamp(o, &s.was, &now)
+			}
 		}
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	if now, err := c.attr(survivor); err == nil {
-		r.Reply.Old, r.Reply.Before = &now, c.carried(&now)
+	if survivor != host.None {
+		if now, err := c.attr(survivor); err == nil {
+			r.Reply.Old, r.Reply.Before = &now, c.carried(&now)
+		}
 	}
 	r.Reply.File, err = c.report(s, &r.Reply)
 	return err
@@ -226,8 +237,8 @@ func (c *call) rename(r *record.Rename) error {
 		if err := c.Rename(from.entry(r.Name), to.entry(r.NewName), flags); err != nil {
 			return err
 		}
-		if now, err := c.Tree.StatAt(to.fd, r.NewName); err == nil && core.SameContents(&from.was, &now) {
-			o.Before, o.After = from.was.Stamp(), now.Stamp()
+		if now, err := c.Tree.StatAt(to.fd, r.NewName); err == nil {
+			carryStamp(o, &from.was, &now)
 		}
 		return nil
 	})

@@ -95,7 +95,8 @@ type Status struct {
 	Addr      string `json:"addr"`
 	Aname     string `json:"aname"`
 	Connected bool   `json:"connected"`
-	Plain     bool   `json:"plain"` // the server lacks the extension
+	Problem   string `json:"problem,omitempty"` // why it is not connected
+	Plain     bool   `json:"plain"`             // the server lacks the extension
 
 	Unsent      []Unsent `json:"unsent"` // the oldest, if there are very many
 	UnsentCount int      `json:"unsent_count"`
@@ -137,6 +138,9 @@ func (c *Cache) Status() Status {
 		Dir: c.opts.Dir, CacheBytes: t.Cached, UnsentBytes: t.Dirty, CacheLimit: t.Limit,
 		Up:   Traffic{c.tree.Saved.Load(), t.RawSent, t.WireSent},
 		Down: Traffic{c.tree.Fetched.Load(), t.RawReceived, t.WireReceived},
+	}
+	if t.Problem != nil {
+		s.Problem = t.Problem.Error()
 	}
 	for _, u := range t.Unsent {
 		unsent := Unsent{ID: unsentPrefix + strconv.FormatUint(u.ID, 10), Path: "/" + u.Path, Size: u.Size, File: u.File}

@@ -233,6 +233,16 @@ func (s *Session) Connected() bool {
 	return s.link != nil
 }
 
+// Problem returns why there is no connection, or nil if there is one.
+func (s *Session) Problem() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.link != nil {
+		return nil
+	}
+	return s.cause
+}
+
 // Close says goodbye if the server is there, and fails all calls.
 func (s *Session) Close() {
 	s.mu.Lock()

@@ -145,6 +145,7 @@ type Unsent struct {
 // Status is how the cache stands.
 type Status struct {
 	Connected, Extended  bool
+	Problem              error
 	Unsent               []Unsent
 	Conflicts            int64
 	Cached, Dirty, Limit int64
@@ -156,7 +157,7 @@ type Status struct {
 func (t *Tree) Status() Status {
 	n := &t.session.Counters
 	s := Status{
-		Connected: t.session.Connected(), Extended: t.session.Extended(),
+		Problem: t.session.Problem(), Connected: t.session.Connected(), Extended: t.session.Extended(),
 		WireSent: n.WireSent.Load(), WireReceived: n.WireReceived.Load(), RawSent: n.RawSent.Load(), RawReceived: n.RawReceived.Load(),
 	}
 	s.Cached, s.Dirty, s.Limit = t.store.Usage()

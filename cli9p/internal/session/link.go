@@ -14,7 +14,6 @@ import (
 	"github.com/hugelgupf/p9/p9"
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/conn"
-	"github.com/lbfs9p/lbfs/cli9p/internal/dial"
 	"github.com/lbfs9p/lbfs/cli9p/internal/plain"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
@@ -37,49 +36,6 @@ type link struct {
 	mu   sync.Mutex
 	free []uint64 // slots, by falling remainder; guarded by mu
 	made uint64   // guarded by mu
-}
-
-// connect makes a link and greets the server. Unless patience is zero, it is
-// how long the server may take to answer once it has been reached.
-func (s *Session) connect(ctx context.Context, patience time.Duration) (*link, error) {
-	o := conn.Options{Compression: s.cfg.Compression, Trace: s.cfg.Trace, Counters: &s.Counters}
-	l, err := s.connectWith(ctx, o, patience)
-	// A relay hangs up too when the server behind it is down, so a server once
-	// known to have the extension is not taken for a plain one.
-	if errors.Is(err, conn.ErrRetryPlain) && (patience == 0 || !s.Extended()) {
-		o.Plain = true
-		l, err = s.connectWith(ctx, o, patience)
-	}
-	return l, err
-}
-
-func (s *Session) connectWith(ctx context.Context, o conn.Options, patience time.Duration) (*link, error) {
-	dialing := ctx
-	if patience > 0 {
-		var cancel context.CancelFunc
-		dialing, cancel = context.WithTimeout(ctx, 4*patience)
-		defer cancel()
-	} else { // ssh may be asking for a password
-		patience = s.cfg.Timeout
-	}
-	stream, err := dial.Dial(dialing, s.cfg.Addr, dial.Options{KeyFile: s.cfg.KeyFile, ServerKey: s.cfg.ServerKey, Stderr: s.cfg.Stderr})
-	if err != nil {
-		return nil, err
-	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
-	defer cancel()
-	l := &link{room: [2]chan struct{}{make(chan struct{}, record.Slots/2), make(chan struct{}, record.Slots/2)}}
-	if l.conn, err = conn.New(ctx, stream, o); err == nil {
-		if err = s.greet(ctx, l); err != nil {
-			l.close()
-		}
-	}
-	if errors.Is(err, context.DeadlineExceeded) {
-		return nil, fmt.Errorf("%s did not answer within %v: %w", s.cfg.Addr, patience, linux.ETIMEDOUT)
-	} else if err != nil {
-		return nil, err
-	}
-	return l, nil
 }
 
 // attach attaches and says Hello, in one flight.

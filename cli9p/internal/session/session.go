@@ -15,7 +15,6 @@ import (
 
 	"github.com/hugelgupf/p9/linux"
 
-	"github.com/lbfs9p/lbfs/cli9p/internal/dial"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
@@ -137,36 +136,6 @@ func (s *Session) run(ctx context.Context, l *link) {
 		s.cfg.Logger.Info("reconnected")
 		if s.setLink(l); s.cfg.Holder != nil {
 			s.cfg.Holder.Connected()
-		}
-	}
-}
-
-func (s *Session) reconnect(ctx context.Context) *link {
-	// An attempt on a silent link must not outlast the silence by much, but one over ssh may need long.
-	patience := 2 * time.Second
-	for pause := 10 * time.Millisecond; ; pause = min(2*pause, time.Second) {
-		began := time.Now()
-		l, err := s.connect(ctx, patience)
-		if err == nil {
-			return l
-		}
-		s.update(func() {
-			if (dial.Permanent(err) || errors.Is(err, errOtherExport)) && err.Error() != s.cause.Error() {
-				s.cfg.Logger.Error("cannot reconnect", "err", err)
-			}
-			s.cause = err
-		})
-		if time.Since(began) >= patience {
-			patience = min(patience+time.Second, 8*time.Second)
-		}
-		wait := pause
-		if dial.Permanent(err) { // a key or a binary may yet be put in place
-			wait = 10 * time.Second
-		}
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-time.After(wait):
 		}
 	}
 }

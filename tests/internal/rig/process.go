@@ -28,11 +28,20 @@ func (r *Rig) Start(program string, args ...string) *Process {
 	log, err := os.CreateTemp(r.Dir, "log-")
 	check(r.t, err)
 	defer log.Close()
-	p := &Process{
-		t: r.t, name: filepath.Base(program) + " " + strings.Join(args, " "), log: log.Name(),
-		cmd: r.Command(context.Background(), program, args...), exited: make(chan struct{}),
-	}
-	p.cmd.Stdout, p.cmd.Stderr = log, log
+	cmd := r.Command(context.Background(), program, args...)
+	cmd.Stdout = log
+	cmd.Stderr = log
+	return r.start(cmd, commandName(program, args), log.Name())
+}
+
+func commandName(program string, args []string) string {
+	return filepath.Base(program) + " " + strings.Join(args, " ")
+}
+
+// start starts a command whose output goes to the file log.
+func (r *Rig) start(cmd *exec.Cmd, name, log string) *Process {
+	r.t.Helper()
+	p := &Process{t: r.t, name: name, log: log, cmd: cmd, exited: make(chan struct{})}
 	check(r.t, p.cmd.Start())
 	go func() {
 		_ = p.cmd.Wait()

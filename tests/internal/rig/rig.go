@@ -24,6 +24,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -40,7 +41,8 @@ type Rig struct {
 	Env  []string // the environment of commands; later entries win
 	UID  int      // also the gid, if it is not our own
 
-	t T
+	t         T
+	namespace int // the process whose mount namespace commands enter; 0 for our own
 }
 
 // New makes a Rig for the current user.
@@ -69,7 +71,7 @@ func (r *Rig) As(uid int) *Rig {
 	if uid != os.Getuid() {
 		Need(r.t, Root)
 	}
-	user := &Rig{Dir: r.Dir, Bin: r.Bin, UID: uid, t: r.t}
+	user := &Rig{Dir: r.Dir, Bin: r.Bin, UID: uid, t: r.t, namespace: r.namespace}
 	user.Home = user.Mkdir("home")
 	user.Env = []string{
 		"PATH=" + filepath.Dir(r.Bin) + ":" + os.Getenv("PATH"),
@@ -125,11 +127,20 @@ func (r *Rig) Command(ctx context.Context, program string, args ...string) *exec
 	if path, err := lookPath(program); err == nil {
 		program = path
 	}
+	if r.namespace != 0 { // each of these becomes the next, so the process id is the program's
+		id := strconv.Itoa(r.UID)
+		args = slices.Concat([]string{
+			"--target", strconv.Itoa(r.namespace), "--mount",
+			"setpriv", "--reuid", id, "--regid", id, "--clear-groups", "--pdeathsig", "TERM",
+			"env", "--chdir", r.Home, program,
+		}, args)
+		program = "nsenter"
+	}
 	cmd := exec.CommandContext(ctx, program, args...)
 	cmd.Env, cmd.Dir, cmd.WaitDelay = r.Env, r.Home, time.Second
 	// A session of its own keeps it from the terminal of whoever runs the tests.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true, Pdeathsig: syscall.SIGTERM}
-	if r.UID != os.Getuid() {
+	if r.UID != os.Getuid() && r.namespace == 0 {
 		cmd.SysProcAttr.Credential = &syscall.Credential{Uid: uint32(r.UID), Gid: uint32(r.UID)}
 	}
 	return cmd

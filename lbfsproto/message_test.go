@@ -178,7 +178,7 @@ func TestOffersAreSettled(t *testing.T) {
 		{"9P2000.L.lbfs1,compress=zstd", "lz4", "9P2000.L.lbfs1,compress=zstd"},
 		{"9P2000.L.lbfs1,compress=zstd", "none", "9P2000.L.lbfs1,compress=none"},
 		{"9P2000.L.lbfs1,compress=none", "ZSTD", "9P2000.L.lbfs1,compress=none"},
-		{"9P2000.L.lbfs99,new,compress=future", "auto", "9P2000.L.lbfs1"},
+		{"9P2000.L.lbfs99,new,compress=future", "auto", "9P2000.L.lbfs2"},
 		{"9P2000.L.Google.7", "auto", ""},
 		{"9P2000.L.lbfs0", "auto", ""},
 		{"1", "auto", ""},

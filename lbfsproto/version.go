@@ -11,7 +11,7 @@ const (
 	// PlainVersion is the version string of 9P2000.L without the extension.
 	PlainVersion = "9P2000.L"
 	// Revision is the newest revision of the extension that this package speaks.
-	Revision = 1
+	Revision = 2
 
 	extensionPrefix = PlainVersion + ".lbfs"
 )

@@ -52,6 +52,20 @@ func (t *Time) code(c *codec.Coder) {
 	}
 }
 
+// codeFrom codes t by its distance from another time.
+func (t *Time) codeFrom(c *codec.Coder, from Time) {
+	sec := t.Sec - from.Sec
+	nsec := int64(t.Nsec) - int64(from.Nsec)
+	signed(c, &sec)
+	signed(c, &nsec)
+	nsec += int64(from.Nsec)
+	if nsec < 0 || nsec >= 1e9 {
+		c.Failf("%d nanoseconds are out of range", nsec)
+	} else if c.Decoding {
+		*t = Time{from.Sec + sec, uint32(nsec)}
+	}
+}
+
 // Attr is what a client knows about a file, short of its contents.
 type Attr struct {
 	ID     ID
@@ -71,6 +85,7 @@ type Attr struct {
 	Rewrite   uint32
 	HasXattrs bool
 	Leased    bool // the server will call back before these change
+	Sole      bool // of the folder that was asked about: the session has a delegation on it
 }
 
 // Stamp returns the name of the state that a describes.
@@ -87,7 +102,7 @@ func (a *Attr) Stamp() Stamp {
 
 func (a *Attr) code(c *codec.Coder) {
 	ownCTime, ownATime := a.CTime != a.MTime, a.ATime != a.CTime
-	flags(c, &a.Leased, &a.HasXattrs, &ownCTime, &ownATime)
+	flags(c, &a.Leased, &a.HasXattrs, &ownCTime, &ownATime, &a.Sole)
 	num(c, &a.Mode)
 	num(c, &a.UID)
 	num(c, &a.GID)
@@ -147,6 +162,16 @@ type Set struct {
 }
 
 func (s *Set) code(c *codec.Coder) {
+	s.codeWithoutTimes(c)
+	if s.HasATime && !s.Now {
+		s.ATime.code(c)
+	}
+	if s.HasMTime && !s.Now {
+		s.MTime.code(c)
+	}
+}
+
+func (s *Set) codeWithoutTimes(c *codec.Coder) {
 	flags(c, &s.HasMode, &s.HasUID, &s.HasGID, &s.HasATime, &s.HasMTime, &s.Now)
 	if s.HasMode {
 		num(c, &s.Mode)
@@ -156,11 +181,5 @@ func (s *Set) code(c *codec.Coder) {
 	}
 	if s.HasGID {
 		num(c, &s.GID)
-	}
-	if s.HasATime && !s.Now {
-		s.ATime.code(c)
-	}
-	if s.HasMTime && !s.Now {
-		s.MTime.code(c)
 	}
 }

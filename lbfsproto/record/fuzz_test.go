@@ -20,7 +20,7 @@ func survives[T any](t *testing.T, b []byte, decode func([]byte) (T, error), enc
 }
 
 func FuzzCall(f *testing.F) {
-	for _, r := range samples() {
+	for _, r := range append(samples(), revision2Samples()...) {
 		call, _ := encoded(f, r)
 		f.Add(call)
 	}
@@ -30,7 +30,7 @@ func FuzzCall(f *testing.F) {
 }
 
 func FuzzReply(f *testing.F) {
-	for _, r := range samples() {
+	for _, r := range append(samples(), revision2Samples()...) {
 		_, reply := encoded(f, r)
 		f.Add(uint8(r.kind()), reply)
 	}

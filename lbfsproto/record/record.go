@@ -29,8 +29,8 @@ type Record interface {
 	reply(*codec.Coder)
 }
 
-// kind is a record's first byte. All kinds are below the printable characters,
-// so that a ctl file can tell a call from a line of text.
+// kind is a record's first byte. The kinds that a file's own ctl takes are below
+// the printable characters, so that it can tell a call from a line of text.
 type kind uint8
 
 const (
@@ -64,6 +64,13 @@ const (
 	kindDropConflict
 	kindEmptyTrash
 	kindCompare
+
+	// Revision 2.
+	kindBatch
+	kindDelegate
+	kindRelease
+	kindLimits
+	kindRoom
 )
 
 var makers = map[kind]func() Record{
@@ -78,6 +85,8 @@ var makers = map[kind]func() Record{
 	kindLock: alloc[Lock], kindStatFS: alloc[StatFS],
 	kindConflicts: alloc[Conflicts], kindReadConflict: alloc[ReadConflict], kindDropConflict: alloc[DropConflict],
 	kindEmptyTrash: alloc[EmptyTrash], kindCompare: alloc[Compare],
+	kindBatch: alloc[Batch], kindDelegate: alloc[Delegate], kindRelease: alloc[Release],
+	kindLimits: alloc[Limits], kindRoom: alloc[Room],
 }
 
 func alloc[T any, P interface {

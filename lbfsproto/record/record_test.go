@@ -114,13 +114,14 @@ func TestTheWireIsFixed(t *testing.T) {
 }
 
 func TestEveryRecordComesBackWhole(t *testing.T) {
-	if len(samples()) != len(makers) {
-		t.Errorf("%d samples of %d kinds", len(samples()), len(makers))
+	all := append(samples(), revision2Samples()...)
+	if len(all) != len(makers) {
+		t.Errorf("%d samples of %d kinds", len(all), len(makers))
 	}
-	for _, r := range samples() {
+	for _, r := range all {
 		call, reply := encoded(t, r)
 		got, err := DecodeCall(call)
-		if err != nil || DecodeReply(reply, got...) != nil || !reflect.DeepEqual(got[0], r) || !IsCall(call) {
+		if err != nil || DecodeReply(reply, got...) != nil || !reflect.DeepEqual(got[0], r) || IsCall(call) != (r.kind() <= kindBatch) {
 			t.Errorf("%+v came back as %+v: %v", r, got, err)
 		}
 		for n := 1; n < len(call); n++ {

@@ -89,6 +89,10 @@ const (
 	EventAttr                    // the file's attributes
 	EventFolder                  // the whole lease on the folder
 	EventAll                     // every lease
+
+	// Only a session that has delegations gets these. It answers each with a Release.
+	EventRecall // the delegation on the folder
+	EventFlush  // nothing, but another client waits for the changes so far in the folder
 )
 
 // An Event calls back part of a lease.
@@ -100,7 +104,7 @@ type Event struct {
 }
 
 func (e *Event) code(c *codec.Coder) {
-	enum(c, &e.Kind, EventAll)
+	enum(c, &e.Kind, EventFlush)
 	flags(c, &e.Written)
 	num(c, &e.Ino)
 	str(c, &e.Name)

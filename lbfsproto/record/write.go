@@ -39,7 +39,7 @@ func (r *DropTmp) request(c *codec.Coder) { num(c, &r.Tmp) }
 // A Source is a version of a file that the server has, in the tree or in the trash.
 type Source struct {
 	Path  string // where it was last seen
-	Stamp Stamp
+	Stamp Stamp  // from revision 2, zero stands for whatever is at Path
 }
 
 func (s *Source) code(c *codec.Coder) {

@@ -39,6 +39,7 @@ type Options struct {
 type Conn struct {
 	link  *lbfsproto.Link
 	msize uint32
+	terms lbfsproto.Terms // zero on a plain connection
 	room  [lbfsproto.Ahead + 1]*semaphore.Weighted
 
 	mu       sync.Mutex
@@ -110,6 +111,9 @@ func (c *Conn) negotiate(ctx context.Context, o Options) error {
 				return fmt.Errorf("the server's msize of %d is below %d", r.MSize, lbfsproto.MinMSize)
 			}
 			c.msize = min(r.MSize, msize)
+			if extended {
+				c.terms = terms
+			}
 			if c.link.SetMSize(c.msize); extended && c.link.Extend(ctx, terms) != nil {
 				return cmp.Or(ctx.Err(), c.Err())
 			}
@@ -142,6 +146,9 @@ func hungUp(err error) bool {
 
 // Extended reports whether the server speaks the lbfs extension.
 func (c *Conn) Extended() bool { return c.link.Extended() }
+
+// Revision is that of the extension, or zero on a plain connection.
+func (c *Conn) Revision() int { return c.terms.Revision }
 
 // MSize is the size of the longest message. Data must leave lbfsproto.IOHeader of it.
 func (c *Conn) MSize() uint32 { return c.msize }

@@ -143,9 +143,19 @@ func (c *Conn) run(ctx context.Context, r record.Record, small *brief) error {
 	if c.bound != nil && !isTransfer(r) {
 		return &record.Error{Errno: linux.EINVAL, Text: "a file's ctl takes only the records that read and write that file"}
 	}
+	leave, err := k.admit(r)
+	if err != nil {
+		return err
+	}
+	defer leave()
 	switch r := r.(type) {
 	case *record.Hello:
 		return c.hello(r)
+	case *record.Delegate:
+		return k.delegate(r)
+	case *record.Release:
+		s.release(r)
+		return nil
 	case *record.Renew:
 		return s.renew(r)
 	case *record.Bye:
@@ -200,6 +210,8 @@ type call struct {
 	s     *session
 	turn  *once.Turn // if the record is a change
 	brief *brief     // if the record is part of one
+
+	admission // set by admit
 }
 
 func (c *call) do(r record.Record) error {

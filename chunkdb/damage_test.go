@@ -131,7 +131,7 @@ func TestAForeignDatabaseIsReplacedAndOtherFilesAreLeft(t *testing.T) {
 			if err := os.WriteFile(notes, []byte("mine"), 0o600); err != nil {
 				t.Fatal(err)
 			}
-			if err := change(s.store.db); err != nil {
+			if err := change(s.store.db.DB); err != nil {
 				t.Fatal(err)
 			}
 			s.reopen()

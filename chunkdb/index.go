@@ -2,10 +2,13 @@ package chunkdb
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
 	"time"
+
+	"github.com/lbfs9p/lbfs/internal/hintdb"
 )
 
 // retryAfter is how long the index rests after a failure that is not damage,
@@ -33,7 +36,8 @@ type Index struct {
 }
 
 // OpenIndex opens or creates the index in dir, which one Index may use at a
-// time. A nil log discards the messages.
+// time. While its disk cannot be written, it acts as if it were empty. A nil
+// log discards the messages.
 func OpenIndex(dir string, log *slog.Logger) (*Index, error) {
 	if log == nil {
 		log = slog.New(slog.DiscardHandler)
@@ -42,9 +46,13 @@ func OpenIndex(dir string, log *slog.Logger) (*Index, error) {
 	ix.life, ix.end = context.WithCancel(context.Background())
 	ix.mu.Lock()
 	defer ix.mu.Unlock()
-	if err := ix.open(nil); err != nil {
+	err := ix.open(nil)
+	if errors.Is(err, hintdb.ErrLocked) {
 		ix.end()
 		return nil, fmt.Errorf("opening the chunk index %s: %w", dir, err)
+	}
+	if err != nil {
+		ix.rest(err)
 	}
 	return ix, nil
 }
@@ -56,10 +64,11 @@ func (ix *Index) Close() error {
 	ix.mu.Lock()
 	defer ix.mu.Unlock()
 	s := ix.store
-	if ix.store = nil; s == nil {
+	ix.store = nil
+	if s == nil {
 		return nil
 	}
-	if err := s.close(); err != nil {
+	if err := s.db.Close(); err != nil {
 		ix.log.Warn("closing the chunk index", "err", err)
 		if !damaged(err) {
 			return fmt.Errorf("closing the chunk index %s: %w", ix.dir, err)
@@ -74,11 +83,11 @@ func (ix *Index) open(damage error) error {
 	var s *store
 	err := damage
 	if err == nil {
-		s, err = openStore(ix.dir, false)
+		s, err = openStore(ix.dir, hintdb.ReadWrite)
 	}
 	if damaged(err) {
 		ix.log.Warn("rebuilding the chunk index", "err", err)
-		s, err = openStore(ix.dir, true)
+		s, err = openStore(ix.dir, hintdb.Wipe)
 	}
 	if err != nil {
 		return err
@@ -124,7 +133,7 @@ func (ix *Index) try(s *store, op func() error) (ran bool, err error) {
 	if s == nil || s != ix.store {
 		return false, nil
 	}
-	defer panicAsDamage(&err)
+	defer hintdb.PanicAsDamage(&err)
 	return true, op()
 }
 
@@ -136,7 +145,7 @@ func (ix *Index) replace(s *store, cause error) {
 		return
 	}
 	ix.store = nil
-	_ = s.close() // cause says more
+	_ = s.db.Close() // cause says more
 	if damaged(cause) {
 		cause = ix.open(cause)
 	}

@@ -3,37 +3,30 @@ package chunkdb
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
-	"io"
-	"io/fs"
-	"os"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/syndtr/goleveldb/leveldb"
-	lderrors "github.com/syndtr/goleveldb/leveldb/errors"
 	"github.com/syndtr/goleveldb/leveldb/opt"
-	"github.com/syndtr/goleveldb/leveldb/storage"
 	"github.com/syndtr/goleveldb/leveldb/util"
+
+	"github.com/lbfs9p/lbfs/internal/hintdb"
 )
 
-var dbOptions = &opt.Options{
-	BlockCacheCapacity:           8 * opt.MiB,
-	WriteBuffer:                  2 * opt.MiB,
-	CompactionTableSize:          4 * opt.MiB,
-	CompactionTotalSize:          16 * opt.MiB,
-	OpenFilesCacheCapacity:       48,
-	Compression:                  opt.NoCompression,
-	DisableLargeBatchTransaction: true,
-	Strict:                       opt.DefaultStrict | opt.StrictManifest,
+var dbOptions = opt.Options{
+	BlockCacheCapacity:     8 * opt.MiB,
+	WriteBuffer:            2 * opt.MiB,
+	CompactionTableSize:    4 * opt.MiB,
+	CompactionTotalSize:    16 * opt.MiB,
+	OpenFilesCacheCapacity: 48,
+	Compression:            opt.NoCompression,
+	Strict:                 opt.DefaultStrict | opt.StrictManifest,
 }
 
 // A store is one opening of the database. An Index replaces it when it fails.
 type store struct {
-	files storage.Storage
-	db    *leveldb.DB
+	db *hintdb.DB
 
 	// known has the hash of every entry's chunk and every record's key. It is
 	// nil until they have been read.
@@ -45,44 +38,20 @@ type store struct {
 	batch   leveldb.Batch // guarded by mu
 }
 
-// openStore opens the database in dir, or with wipe an empty one in its place.
-func openStore(dir string, wipe bool) (_ *store, err error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+// openStore opens the database in dir.
+func openStore(dir string, mode hintdb.Mode) (_ *store, err error) {
+	db, err := hintdb.Open(dir, dbOptions, mode)
+	if err != nil {
 		return nil, err
 	}
-	files, err := storage.OpenFile(dir, false)
-	if err != nil {
-		return nil, fmt.Errorf("locking it (is another process using it?): %w", err)
-	}
-	s := &store{files: checkedStorage{files}}
 	defer func() {
 		if err != nil {
-			_ = s.close() // err says more
+			_ = db.Close() // err says more
 		}
 	}()
-	defer panicAsDamage(&err)
-	if wipe {
-		if err := removeDatabase(dir, files); err != nil {
-			return nil, err
-		}
-	}
-	if s.db, err = leveldb.Open(s.files, dbOptions); err != nil {
-		return nil, err
-	}
+	defer hintdb.PanicAsDamage(&err)
+	s := &store{db: db}
 	return s, s.readHeader()
-}
-
-// removeDatabase removes LevelDB's own files and no others, and keeps the lock.
-func removeDatabase(dir string, files storage.Storage) error {
-	all, err := files.List(storage.TypeAll)
-	for _, fd := range all {
-		err = errors.Join(err, files.Remove(fd))
-	}
-	pointers, _ := fs.Glob(os.DirFS(dir), "CURRENT*") // the pattern is valid
-	for _, name := range pointers {
-		err = errors.Join(err, os.Remove(filepath.Join(dir, name)))
-	}
-	return err
 }
 
 // readHeader checks the format version, or writes it to an empty database.
@@ -114,13 +83,6 @@ func (s *store) readHeader() error {
 	}
 	s.serial = binary.BigEndian.Uint64(serial)
 	return nil
-}
-
-func (s *store) close() (err error) {
-	if s.db != nil {
-		err = s.db.Close()
-	}
-	return errors.Join(err, s.files.Close())
 }
 
 func (s *store) mayHave(hash uint64) bool {
@@ -181,16 +143,5 @@ func (s *store) commit() error {
 	return s.db.Write(&s.batch, nil)
 }
 
-// damaged tells errors that only a new database cures from those that may
-// pass, such as a full disk.
-func damaged(err error) bool {
-	return lderrors.IsCorrupted(err) || errors.Is(err, errFormat) || errors.Is(err, fs.ErrNotExist) ||
-		errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
-}
-
-// panicAsDamage is deferred around LevelDB, which trusts parts of its files.
-func panicAsDamage(err *error) {
-	if p := recover(); p != nil {
-		*err = fmt.Errorf("%w: %v", errFormat, p)
-	}
-}
+// damaged tells errors that only a new database cures from those that may pass.
+func damaged(err error) bool { return hintdb.Damaged(err) || errors.Is(err, errFormat) }

@@ -54,7 +54,7 @@ func (b *Blob) open() (*os.File, error) {
 	if b.file != nil {
 		return b.file, nil
 	}
-	f, err := os.OpenFile(b.fileName(), os.O_RDWR|os.O_CREATE|unix.O_NONBLOCK, 0o600)
+	f, err := b.s.folder.openBlob(b.n)
 	if err == nil {
 		b.file = f
 	}
@@ -170,7 +170,7 @@ func (b *Blob) read(p []byte, off int64) (bad record.Range, ok bool) {
 	}
 	file, err := b.open()
 	if err != nil {
-		return bad, false
+		return Align(want, b.Size), false // or else they would never be fetched again
 	}
 	if inner.Len > 0 {
 		_, _ = file.ReadAt(inner.In(p, off), inner.Off) // the sums show what came of it

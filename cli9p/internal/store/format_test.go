@@ -153,12 +153,10 @@ func FuzzIdentity(f *testing.F) {
 		var ids [2]record.ClientID
 		var seqs [2]uint64
 		for run := range 2 {
-			id, err := openIdentity(path)
+			id := openIdentity(path, false)
+			seq, err := id.NextSeq()
 			must(t, err)
-			seqs[run], err = id.NextSeq()
-			must(t, err)
-			ids[run] = id.ID()
-			id.file.Close()
+			ids[run], seqs[run] = id.ID(), seq
 		}
 		if ids[0] != ids[1] || seqs[0] == seqs[1] {
 			t.Errorf("two runs were %x with the numbers %v", ids, seqs)

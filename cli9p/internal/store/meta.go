@@ -6,7 +6,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/binary"
-	"errors"
+	"fmt"
 	"os"
 	"slices"
 	"strconv"
@@ -14,10 +14,9 @@ import (
 	"time"
 
 	"github.com/syndtr/goleveldb/leveldb"
-	"github.com/syndtr/goleveldb/leveldb/opt"
-	"github.com/syndtr/goleveldb/leveldb/util"
 
 	"github.com/lbfs9p/lbfs/chunkdb"
+	"github.com/lbfs9p/lbfs/internal/hintdb"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -25,6 +24,8 @@ import (
 const (
 	blobKey    = 'b' // a blob's number: a blobHead, its path, and the offset and sum of each block that is present
 	listingKey = 'l' // a folder's QID path: its entries as on the wire
+	aliasKey   = 'a' // a file's inode number, and then its generation: an Alias
+	lastInoKey = 'i' // zero: the highest Alias.Ino
 )
 
 func key(kind byte, n uint64) []byte { return binary.BigEndian.AppendUint64([]byte{kind}, n) }
@@ -47,50 +48,35 @@ type blobHead struct {
 	PathLen uint32
 }
 
-func (s *Store) load() (err error) {
-	options := &opt.Options{OpenFilesCacheCapacity: 32, BlockCacheCapacity: 2 << 20, WriteBuffer: 1 << 20, Strict: opt.StrictAll &^ opt.StrictJournal}
-	if s.db, err = leveldb.OpenFile(s.path("meta"), options); err == nil {
-		if err = s.loadBlobs(); err != nil {
-			_ = s.db.Close()
-		}
-	}
-	if err != nil {
-		s.log.Warn("the cache's list of files is damaged; starting a new one", "err", err)
-		if err := os.RemoveAll(s.path("meta")); err != nil {
-			return err
-		}
-		if s.db, err = leveldb.OpenFile(s.path("meta"), options); err != nil {
-			return err
-		}
-	}
-	return s.sweep()
-}
-
-func (s *Store) loadBlobs() error {
+// load reads the list of copies. If it cannot, they are dropped.
+func (s *Store) load() {
 	var all []*Blob
 	used := map[*Blob]int64{}
-	it := s.db.NewIterator(nil, nil)
-	defer it.Release()
-	for it.Next() {
-		if k := it.Key(); len(k) == 9 && k[0] == blobKey {
-			b := &Blob{s: s, n: binary.BigEndian.Uint64(k[1:])}
-			if used[b], all = b.decode(it.Value()), append(all, b); used[b] == 0 {
-				return errors.New("a malformed record")
-			}
-		} else {
-			s.listed.Add(int64(len(it.Value())))
+	whole := s.db.each(blobKey, func(k, v []byte) error {
+		b := &Blob{s: s}
+		used[b] = b.decode(v)
+		if len(k) != 9 || used[b] == 0 {
+			return fmt.Errorf("%w: a copy's record", hintdb.ErrDamaged)
 		}
+		b.n = binary.BigEndian.Uint64(k[1:])
+		all = append(all, b)
+		return nil
+	})
+	if whole {
+		slices.SortFunc(all, func(a, b *Blob) int { return cmp.Compare(used[a], used[b]) })
+		for _, b := range all {
+			s.enter(b)
+			s.name(b, b.Stamp, b.Path)
+		}
+		clear(s.unsaved)
+		s.savedIn = s.db.opening()
 	}
-	if it.Error() != nil {
-		return it.Error()
-	}
-	slices.SortFunc(all, func(a, b *Blob) int { return cmp.Compare(used[a], used[b]) })
-	for _, b := range all {
-		s.enter(b)
-		s.name(b, b.Stamp, b.Path)
-	}
-	clear(s.unsaved)
-	return nil
+	s.db.each(listingKey, func(_, v []byte) error {
+		s.listed.Add(int64(len(v)))
+		return nil
+	})
+	s.loadLastAliasIno()
+	s.sweep()
 }
 
 // decode returns when the blob was last used, or zero if v is malformed.
@@ -114,11 +100,11 @@ func (b *Blob) decode(v []byte) int64 {
 }
 
 // sweep removes the files that the database does not know, and finds the highest number in use.
-func (s *Store) sweep() error {
-	entries, err := os.ReadDir(s.path("blobs"))
+func (s *Store) sweep() {
+	entries, _ := os.ReadDir(s.path("blobs")) // what stays behind only takes space
 	for _, e := range entries {
 		if n, _ := strconv.ParseUint(e.Name(), 10, 64); s.blobs[n] == nil {
-			_ = os.Remove(s.path("blobs", e.Name())) // it is never read
+			_ = os.RemoveAll(s.path("blobs", e.Name())) // it is never read
 		}
 	}
 	s.used.Store(0)
@@ -132,7 +118,6 @@ func (s *Store) sweep() error {
 		}
 		return true
 	})
-	return err
 }
 
 // keepSaving writes the list of files now and then. A crash loses only the last few copies.
@@ -151,7 +136,7 @@ func (s *Store) keepSaving() (stop func()) {
 			}
 		})
 	}
-	every(time.Second, s.saveMeta)
+	every(time.Second, s.save)
 	every(10*time.Minute, func() { s.index.Sweep(ctx) })
 	return func() {
 		cancel()
@@ -159,7 +144,50 @@ func (s *Store) keepSaving() (stop func()) {
 	}
 }
 
+// save writes what is only in memory, after opening the database again if it has failed.
+func (s *Store) save() {
+	if s.db.retryIsDue() || !s.Identity.isSaved() {
+		_ = s.mend() // what is still wrong shows in the writes that follow
+	}
+	if s.db.retryIsDue() && s.folder.isHeld() {
+		s.db.reopen()
+	}
+	s.saveMeta()
+	s.SaveAliases(nil, nil)
+}
+
+// markAllUnsaved is for a database that has been opened again, and so may lack
+// any write or be empty.
+func (s *Store) markAllUnsaved(opening uint64) {
+	var stored []uint64
+	s.db.each(blobKey, func(k, _ []byte) error {
+		if len(k) == 9 {
+			stored = append(stored, binary.BigEndian.Uint64(k[1:]))
+		}
+		return nil
+	})
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.dropped = stored
+	for _, b := range s.blobs {
+		s.unsaved[b] = struct{}{}
+	}
+	s.savedIn = opening
+}
+
+// saveMeta writes the records of the blobs that have changed. Its calls must not overlap.
 func (s *Store) saveMeta() {
+	opening := s.db.opening()
+	if opening == 0 {
+		s.mu.Lock()
+		s.dropped = nil // markAllUnsaved finds them
+		s.savedIn = 0
+		s.mu.Unlock()
+		return
+	}
+	if opening != s.savedIn {
+		s.markAllUnsaved(opening)
+	}
 	// The recently used are at the end, and are given times in their order.
 	var changed []*Blob
 	s.mu.Lock()
@@ -181,7 +209,7 @@ func (s *Store) saveMeta() {
 	for i, b := range changed {
 		batch.Put(key(blobKey, b.n), b.encode(now-int64(i)))
 	}
-	_ = s.db.Write(&batch, nil) // a record that is out of date has sums that show it
+	s.db.write(&batch) // a record that is out of date has sums that show it
 }
 
 func (b *Blob) encode(used int64) []byte {
@@ -200,8 +228,8 @@ func (b *Blob) encode(used int64) []byte {
 
 // Listing returns a folder's entries as they were last seen, for the server to confirm.
 func (s *Store) Listing(dir record.ID) []record.Entry {
-	v, err := s.db.Get(key(listingKey, dir.Ino), nil)
-	if err != nil {
+	v := s.db.get(key(listingKey, dir.Ino))
+	if v == nil {
 		return nil
 	}
 	entries, err := record.DecodeEntries(v)
@@ -217,16 +245,15 @@ func (s *Store) SaveListing(dir record.ID, entries []record.Entry) {
 	if err != nil {
 		return
 	}
-	old, _ := s.db.Get(key(listingKey, dir.Ino), nil)
+	old := s.db.get(key(listingKey, dir.Ino))
 	var batch leveldb.Batch
 	if s.listed.Add(int64(len(v)-len(old))) > max(s.limit/100, 1<<20) {
-		it := s.db.NewIterator(util.BytesPrefix([]byte{listingKey}), nil)
-		for it.Next() {
-			batch.Delete(it.Key())
-		}
-		it.Release()
+		s.db.each(listingKey, func(k, _ []byte) error {
+			batch.Delete(k)
+			return nil
+		})
 		s.listed.Store(int64(len(v)))
 	}
 	batch.Put(key(listingKey, dir.Ino), v)
-	_ = s.db.Write(&batch, nil) // then the server sends it again
+	s.db.write(&batch) // if it fails, the server sends it again
 }

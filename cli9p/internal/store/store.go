@@ -13,12 +13,9 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 
-	"github.com/syndtr/goleveldb/leveldb"
 	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/chunkdb"
@@ -26,7 +23,6 @@ import (
 )
 
 const (
-	format   = "lbfs cache 1\n"
 	maxBlobs = 1 << 18 // each costs some memory
 	maxSize  = 1 << 61 // of a file, as in records
 )
@@ -38,14 +34,14 @@ var ErrBusy = errors.New("another lbfs mount or proxy is using it; give this one
 type Store struct {
 	Identity *Identity
 
-	dir    string
-	limit  int64
-	log    *slog.Logger
-	lock   *os.File
-	db     *leveldb.DB
-	index  *chunkdb.Index
-	stop   func()
-	serial atomic.Uint64 // the last number given to a blob or a draft
+	limit   int64
+	log     *slog.Logger
+	folder  folder
+	db      *database
+	aliases aliases
+	index   *chunkdb.Index
+	stop    func()
+	serial  atomic.Uint64 // the last number given to a blob or a draft
 
 	used, unsent atomic.Int64 // bytes in blobs, and in drafts
 	listed       atomic.Int64 // bytes of listings
@@ -58,12 +54,15 @@ type Store struct {
 	lru     list.List // of *Blob, the least recently used first
 	unsaved map[*Blob]struct{}
 	dropped []uint64 // and still in the database
+	savedIn uint64   // the opening of the database that has every blob but those above
 }
 
-// Open opens or makes the cache in dir, to hold about limit bytes.
+// Open opens or makes the cache in dir, to hold about limit bytes. It fails if
+// the folder is not for this process to use, but not for the state that the
+// folder or its disk is in.
 func Open(dir string, limit int64, log *slog.Logger) (*Store, error) {
 	s := &Store{
-		dir: dir, limit: limit, log: log, stop: func() {},
+		folder: folder{dir: dir}, limit: limit, log: log, stop: func() {},
 		blobs: map[uint64]*Blob{}, byStamp: map[record.Stamp]*Blob{}, byPath: map[string]*Blob{}, byID: map[record.ID]*Blob{},
 		unsaved: map[*Blob]struct{}{},
 	}
@@ -74,82 +73,53 @@ func Open(dir string, limit int64, log *slog.Logger) (*Store, error) {
 	return s, nil
 }
 
-func (s *Store) path(elem ...string) string {
-	return filepath.Join(append([]string{s.dir}, elem...)...)
-}
+func (s *Store) path(elem ...string) string { return s.folder.path(elem...) }
 
 func (s *Store) open() (err error) {
-	if err := s.claim(); err != nil {
+	if err := s.folder.claim(); err != nil {
 		return err
 	}
-	if s.Identity, err = openIdentity(s.path("identity")); err != nil {
-		return err
+	if err := s.folder.arrange(); err != nil {
+		s.log.Warn("the cache folder cannot be written for now", "err", err)
 	}
+	s.Identity = openIdentity(s.path("identity"), s.folder.holdsChanges())
+	s.db = openDatabase(s.path("meta"), s.log)
 	if s.index, err = chunkdb.OpenIndex(s.path("index"), s.log); err != nil {
 		return err
 	}
-	if err := s.load(); err != nil {
-		return err
-	}
+	s.load()
 	s.makeRoom()
 	s.stop = s.keepSaving()
 	return nil
 }
 
-// claim locks the folder, and makes sure that it is a cache that this program understands.
-func (s *Store) claim() (err error) {
-	if err := os.MkdirAll(s.dir, 0o700); err != nil {
+// mend puts back what has been removed from the folder, or could not be made.
+// It must not be called under Store.mu.
+func (s *Store) mend() error {
+	if err := s.folder.reclaim(); err != nil {
 		return err
 	}
-	if s.lock, err = os.Open(s.dir); err != nil {
-		return err
-	}
-	if err := unix.Flock(int(s.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
-		return ErrBusy
-	} else if err != nil {
-		return err
-	}
-	var version int
-	text, _ := os.ReadFile(s.path("format")) // a missing or damaged one is written again
-	if _, err := fmt.Sscanf(string(text), "lbfs cache %d\n", &version); err == nil && string(text) != format {
-		return fmt.Errorf("it has format %d, and this lbfs knows only 1: upgrade lbfs, or give another --cache", version)
-	}
-	for _, name := range []string{"blobs", "unsent", "meta", "index"} {
-		entries, _ := os.ReadDir(s.path(name))
-		if _, err := os.Stat(s.path("identity")); len(entries) > 0 && err != nil && len(text) == 0 {
-			return fmt.Errorf("it holds a folder %q that is not lbfs's: give an empty --cache", name)
-		}
-		if err := os.MkdirAll(s.path(name), 0o700); err != nil {
-			return err
-		}
-	}
-	if string(text) == format {
-		return nil
-	}
-	return os.WriteFile(s.path("format"), []byte(format), 0o600)
+	err := s.folder.arrange()
+	s.db.checkPresent()
+	return errors.Join(err, s.Identity.restore())
 }
 
 // Close saves what is known, and unlocks the folder.
 func (s *Store) Close() {
 	s.stop()
-	s.saveMeta()
+	s.save()
 	s.release()
 }
 
 // release ignores errors: all that it closes can be rebuilt.
 func (s *Store) release() {
 	if s.db != nil {
-		_ = s.db.Close()
+		s.db.close()
 	}
 	if s.index != nil {
 		_ = s.index.Close()
 	}
-	if s.Identity != nil {
-		s.Identity.file.Close()
-	}
-	if s.lock != nil {
-		s.lock.Close()
-	}
+	s.folder.release()
 }
 
 // Usage returns the bytes of copies and of unsent changes, and the limit on their sum.
@@ -269,16 +239,22 @@ func (s *Store) drop(b *Blob) {
 	delete(s.unsaved, b)
 	s.dropped = append(s.dropped, b.n)
 	s.used.Add(-b.space.Load())
-	_ = os.Remove(b.fileName())
+	_ = s.folder.removeBlob(b.n)
 	s.index.Drop(b.n)
 }
 
-// withSpace runs f, and if the disk is full, drops the copies and runs it again.
+// withSpace runs f. If the disk is full, it drops the copies and runs f again;
+// if part of the folder has gone, it puts that back and runs f again.
 func (s *Store) withSpace(f func() error) error {
 	err := f()
-	if (errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT)) && s.used.Load() > 0 {
+	if errors.Is(err, unix.ENOENT) && s.mend() == nil {
+		err = f()
+	}
+	if isFull(err) && s.used.Load() > 0 {
 		s.shrink(0)
 		return f()
 	}
 	return err
 }
+
+func isFull(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }

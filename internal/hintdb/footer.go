@@ -1,4 +1,4 @@
-package chunkdb
+package hintdb
 
 import (
 	"encoding/binary"

@@ -154,7 +154,7 @@ func (f *folder) arrange() error {
 	if string(readSmall(f.path("format"))) != want {
 		err = overwrite(f.path("format"), []byte(want))
 	}
-	for _, name := range append([]string{"blobs"}, changeFolders...) {
+	for _, name := range []string{"blobs", "unsent"} {
 		err = errors.Join(err, makeFolder(f.path(name)))
 	}
 	return err

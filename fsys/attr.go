@@ -15,6 +15,11 @@ import (
 )
 
 func (f *file) GetAttr(p9.AttrMask) (p9.QID, p9.AttrMask, p9.Attr, error) {
+	v, err := f.visit(need{fid: f.fid, onlyAttributes: true})
+	if err != nil {
+		return p9.QID{}, p9.AttrMask{}, p9.Attr{}, err
+	}
+	defer v.End()
 	a, err := get(f, f.a.Tree.Stat)
 	mask, attr := a.P9()
 	return f.qid(), mask, attr, err
@@ -78,13 +83,13 @@ func (f *file) truncate(fd host.FD, size uint64) error {
 func (f *file) StatFS() (p9.FSStat, error) { return get(f, host.FD.StatFS) }
 
 func (f *file) Readlink() (string, error) {
-	return get(f, func(fd host.FD) (string, error) { return fd.Readlink("") })
+	return read(f, func(fd host.FD) (string, error) { return fd.Readlink("") })
 }
 
-func (f *file) ListXattrs() ([]string, error) { return get(f, host.FD.ListXattrs) }
+func (f *file) ListXattrs() ([]string, error) { return read(f, host.FD.ListXattrs) }
 
 func (f *file) GetXattr(name string) ([]byte, error) {
-	return get(f, func(fd host.FD) ([]byte, error) { return fd.GetXattr(name) })
+	return read(f, func(fd host.FD) ([]byte, error) { return fd.GetXattr(name) })
 }
 
 func (f *file) SetXattr(name string, value []byte, flags p9.XattrFlags) error {

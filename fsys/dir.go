@@ -25,6 +25,11 @@ func (f *file) Readdir(offset uint64, count uint32) (p9.Dirents, error) {
 	} else if o == nil {
 		return nil, unix.EBADF
 	}
+	v, err := f.visit(need{fid: f.fid})
+	if err != nil {
+		return nil, err
+	}
+	defer v.End()
 	o.listing.Lock()
 	defer o.listing.Unlock()
 	for {
@@ -84,6 +89,7 @@ func (f *file) Create(name string, flags p9.OpenFlags, perm p9.FileMode, uid p9.
 		}
 		attr, _ := f.a.Tree.Stat(fd) // it cannot fail on a file that is open
 		made = f.a.newFile(&attr)
+		made.home = f.id.Ino
 		if err = made.becomeOpen(&opened{fd: fd, mode: flags, created: true}); err != nil {
 			_ = made.Close()
 		}
@@ -143,18 +149,21 @@ func (f *file) Mknod(name string, mode p9.FileMode, major, minor uint32, uid p9.
 }
 
 // changeWith is change for an op on two files, which must be of one subtree.
-func (f *file) changeWith(other p9.File, op func(own, other host.FD) error) error {
+// Each need says what is done with one of them.
+func (f *file) changeWith(own need, other p9.File, others need, op func(own, other host.FD) error) error {
 	g, ok := other.(*file)
 	if !ok || g.a.RootID != f.a.RootID {
 		return unix.EXDEV
 	}
-	return f.change(func(own host.FD) error {
-		return g.use(func(fd host.FD) error { return op(own, fd) })
-	})
+	own.fid = f.fid
+	others.fid = g.fid
+	return f.changeAll(func(ownFD host.FD) error {
+		return g.use(func(fd host.FD) error { return op(ownFD, fd) })
+	}, own, others)
 }
 
 func (f *file) Link(target p9.File, name string) error {
-	return f.changeWith(target, func(dir, fd host.FD) error {
+	return f.changeWith(need{}, target, need{}, func(dir, fd host.FD) error {
 		err := fd.Link(dir, name)
 		if err == nil {
 			f.a.Leases.Linked(target.(*file).id, nil)
@@ -175,11 +184,14 @@ func (f *file) UnlinkAt(name string, flags uint32) error {
 	if flags&^unix.AT_REMOVEDIR != 0 {
 		return unix.EINVAL
 	}
-	return f.change(func(dir host.FD) error { return f.a.Remove(f.entry(dir, name), flags != 0) })
+	remove := func(dir host.FD) error { return f.a.Remove(f.entry(dir, name), flags != 0) }
+	return f.changeAll(remove, need{fid: f.fid, entry: name})
 }
 
 func (f *file) RenameAt(name string, newDir p9.File, newName string) error {
-	return f.changeWith(newDir, func(dir, to host.FD) error { return f.a.Rename(f.entry(dir, name), f.entry(to, newName), 0) })
+	return f.changeWith(need{entry: name}, newDir, need{entry: newName}, func(dir, to host.FD) error {
+		return f.a.Rename(f.entry(dir, name), f.entry(to, newName), 0)
+	})
 }
 
 // withName calls op with the entry that the file now has.
@@ -204,16 +216,16 @@ func (f *file) withName(fd host.FD, op func(core.Entry) error) error {
 }
 
 func (f *file) Rename(newDir p9.File, newName string) error {
-	return f.changeWith(newDir, func(fd, to host.FD) error {
+	return f.changeWith(need{name: true}, newDir, need{entry: newName}, func(fd, to host.FD) error {
 		return f.withName(fd, func(from core.Entry) error { return f.a.Rename(from, f.entry(to, newName), 0) })
 	})
 }
 
 // Remove implements srv.Remover.
 func (f *file) Remove() error {
-	return f.change(func(fd host.FD) error {
+	return f.changeAll(func(fd host.FD) error {
 		return f.withName(fd, func(e core.Entry) error { return f.a.Remove(e, f.kind.IsDir()) })
-	})
+	}, need{fid: f.fid, name: true})
 }
 
 func (*file) Renamed(p9.File, string) {}

@@ -16,6 +16,7 @@ import (
 
 	"github.com/lbfs9p/lbfs/fsys/internal/calls"
 	"github.com/lbfs9p/lbfs/fsys/internal/core"
+	"github.com/lbfs9p/lbfs/fsys/internal/lease"
 	"github.com/lbfs9p/lbfs/fsys/internal/locks"
 	"github.com/lbfs9p/lbfs/fsys/internal/state"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
@@ -48,6 +49,7 @@ type Export struct {
 
 // A peer is what the attaches of one connection share.
 type peer struct {
+	visitor  *lease.Client
 	locks    locks.Set
 	quota    core.Quota
 	writers  writers
@@ -95,9 +97,9 @@ func (e *Export) Attach() (p9.File, error) {
 }
 
 // AttachTo returns the root that a client has asked for, within its grant.
-func (e *Export) AttachTo(_ context.Context, p srv.Peer) (p9.File, error) {
+func (e *Export) AttachTo(ctx context.Context, p srv.Peer) (p9.File, error) {
 	aname, synthetic := strings.CutPrefix(p.Aname+"/", record.Aname+"/")
-	scope, err := e.core.Confine(cmp.Or(p.Grant.ID, p.Grant.Name), p.Grant.Subtree, aname, p.Grant.ReadOnly)
+	scope, err := e.confine(ctx, p, aname, synthetic)
 	if err != nil {
 		return nil, err
 	}
@@ -130,7 +132,7 @@ func (e *Export) join(conn uint64) *peer {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.peers[conn] == nil {
-		e.peers[conn] = new(peer)
+		e.peers[conn] = &peer{visitor: e.core.Leases.NewClient(record.ClientID{})}
 	}
 	e.peers[conn].attaches++
 	return e.peers[conn]
@@ -155,7 +157,9 @@ func (a *attach) end() {
 	a.Close()
 	a.export.mu.Lock()
 	defer a.export.mu.Unlock()
-	if a.peer.attaches--; a.peer.attaches == 0 {
+	a.peer.attaches--
+	if a.peer.attaches == 0 {
+		a.peer.visitor.SetConnected(false)
 		delete(a.export.peers, a.conn)
 	}
 }
@@ -174,6 +178,7 @@ func (e *Export) Stats() map[string]int64 {
 		stats["index_ready"] = 1
 	}
 	stats["lease_holders"], stats["watches"], stats["callbacks_total"] = c.Leases.Stats()
+	stats["delegations"], stats["recalls_total"], stats["flushes_total"] = c.Leases.DelegationStats()
 	stats["trash_files"], stats["trash_bytes"] = c.Trash.Stats()
 	return stats
 }

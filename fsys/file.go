@@ -25,6 +25,7 @@ type fid struct {
 	a      *attach
 	id     record.ID
 	kind   p9.FileMode
+	home   uint64       // the folder that it was found in, which it may have left
 	handle *host.Handle // nil for a file that was made open; closed once it is open
 	opened atomic.Pointer[opened]
 	closed atomic.Bool
@@ -83,10 +84,18 @@ func get[T any](f *file, op func(host.FD) (T, error)) (v T, err error) {
 
 // change is use for an op that changes the tree. It returns when no caching
 // client can still trust what was there before.
-func (f *file) change(op func(host.FD) error) error {
+func (f *file) change(op func(host.FD) error) error { return f.changeAll(op, need{fid: f.fid}) }
+
+// changeAll is change for an op that needs more than the file.
+func (f *file) changeAll(op func(host.FD) error, needs ...need) error {
 	if err := f.a.Writable(); err != nil {
 		return err
 	}
+	v, err := f.visit(needs...)
+	if err != nil {
+		return err
+	}
+	defer v.End()
 	if err := f.use(op); err != nil {
 		return err
 	}
@@ -116,15 +125,19 @@ func (f *file) Walk(names []string) ([]p9.QID, p9.File, error) {
 			return nil, nil, unix.ENOTDIR
 		}
 	}
-	fd, err := get(f, func(fd host.FD) (host.FD, error) {
-		switch name {
-		case ".":
-			return fd.Hold()
-		case "..":
-			return f.a.Tree.Parent(fd, f.a.RootID)
-		}
-		return f.a.Tree.Child(fd, name)
-	})
+	var fd host.FD
+	var home uint64
+	var err error
+	switch name {
+	case ".":
+		fd, err = get(f, host.FD.Hold)
+		home = f.home
+	case "..":
+		fd, err = read(f, func(dir host.FD) (host.FD, error) { return f.a.Tree.Parent(dir, f.a.RootID) })
+	default:
+		fd, err = read(f, func(dir host.FD) (host.FD, error) { return f.a.Tree.Child(dir, name) })
+		home = f.id.Ino
+	}
 	if err != nil {
 		return nil, nil, err
 	}
@@ -132,6 +145,7 @@ func (f *file) Walk(names []string) ([]p9.QID, p9.File, error) {
 	if err != nil {
 		return nil, nil, err
 	}
+	next.home = home
 	return []p9.QID{next.qid()}[:len(names)], next, nil
 }
 

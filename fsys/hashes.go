@@ -31,9 +31,15 @@ type hashesFile struct {
 }
 
 func (h *hashesFile) Open(mode p9.OpenFlags) (p9.QID, uint32, error) {
+	return h.open(context.Background(), mode)
+}
+
+func (h boundHashes) Open(mode p9.OpenFlags) (p9.QID, uint32, error) { return h.open(h.ctx, mode) }
+
+func (h *hashesFile) open(ctx context.Context, mode p9.OpenFlags) (p9.QID, uint32, error) {
 	qid, _, err := h.synthetic.Open(mode)
 	if err == nil {
-		_, _, err = h.of.Open(p9.ReadOnly)
+		_, _, err = h.of.WithContext(ctx).Open(p9.ReadOnly)
 	}
 	return qid, 0, err
 }
@@ -67,15 +73,15 @@ func (h *hashesFile) read(ctx context.Context, p []byte, off int64) (int, error)
 		if buf == nil {
 			buf = make([]byte, 1<<20)
 		}
-		if err := cmp.Or(ctx.Err(), h.more(buf)); err != nil {
+		if err := cmp.Or(ctx.Err(), h.more(ctx, buf)); err != nil {
 			return 0, err
 		}
 	}
 	return readText(h.text, p, off-h.at)
 }
 
-func (h *hashesFile) more(buf []byte) error {
-	n, err := h.of.ReadAt(buf, h.next)
+func (h *hashesFile) more(ctx context.Context, buf []byte) error {
+	n, err := h.of.WithContext(ctx).ReadAt(buf, h.next)
 	if h.done = errors.Is(err, io.EOF); err != nil && !h.done {
 		return err
 	}

@@ -31,8 +31,13 @@ func (f *file) ReadAt(p []byte, off int64) (n int, err error) {
 	} else if o.mode.Mode() == p9.WriteOnly {
 		return 0, unix.EBADF
 	}
-	err = o.view.Hold(func(v view.Version) error {
-		n, err = v.ReadAt(o.fd, p, off)
+	v, err := f.visit(need{fid: f.fid})
+	if err != nil {
+		return 0, err
+	}
+	defer v.End()
+	err = o.view.Hold(func(version view.Version) error {
+		n, err = version.ReadAt(o.fd, p, off)
 		return err
 	})
 	return n, err
@@ -45,6 +50,11 @@ func (f *file) WriteAt(p []byte, off int64) (n int, err error) {
 	} else if !o.writes() {
 		return 0, unix.EBADF
 	}
+	v, err := f.visit(need{fid: f.fid})
+	if err != nil {
+		return 0, err
+	}
+	defer v.End()
 	if !o.written.Swap(true) {
 		if err := f.disarm(o.fd); err != nil {
 			o.written.Store(false)
@@ -102,8 +112,14 @@ func (f *file) FSync() error { return f.sync(unix.Fsync) }
 func (f *file) DataSync() error { return f.sync(unix.Fdatasync) }
 
 func (f *file) sync(call func(int) error) error {
-	if o := f.opened.Load(); o != nil {
-		return call(int(o.fd))
+	o := f.opened.Load()
+	if o == nil {
+		return unix.EBADF
 	}
-	return unix.EBADF
+	v, err := f.visit(need{fid: f.fid})
+	if err != nil {
+		return err
+	}
+	defer v.End()
+	return call(int(o.fd))
 }

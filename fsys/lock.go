@@ -17,11 +17,16 @@ func (f *file) lock(l srv.Lock, test bool) (*record.LockSpec, error) {
 	if err != nil {
 		return nil, err
 	}
+	v, err := f.visit(need{fid: f.fid, lock: true})
+	if err != nil {
+		return nil, err
+	}
+	defer v.End()
 	f.locked.Store(true)
 	blocker, err := f.a.peer.locks.Do(locks.Request{
 		Owner:    locks.Owner{Ino: f.id.Ino, Kind: record.LockBoth, ID: uint64(l.PID), Host: l.Client},
 		LockSpec: record.LockSpec{Type: l.Type, Start: int64(l.Start), Len: int64(min(l.Length, math.MaxInt64))},
-		File:     o.fd, ReadOnly: f.a.ReadOnly, Test: test, User: f.fid,
+		File:     o.fd, ReadOnly: f.a.ReadOnly, Test: test, User: f.fid, Visit: v,
 	})
 	if blocker == nil && err == nil && !test {
 		o.view.CatchUp()

@@ -53,6 +53,11 @@ func (f *file) Open(mode p9.OpenFlags) (p9.QID, uint32, error) {
 	} else if writes && f.a.ReadOnly {
 		return p9.QID{}, 0, unix.EROFS
 	}
+	v, err := f.visit(need{fid: f.fid})
+	if err != nil {
+		return p9.QID{}, 0, err
+	}
+	defer v.End()
 	o, err := get(f, func(fd host.FD) (*opened, error) { return f.reopen(fd, mode) })
 	if err == nil {
 		err = f.becomeOpen(o)

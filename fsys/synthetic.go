@@ -96,6 +96,7 @@ func (f *file) walkBelow(name string) ([]p9.QID, p9.File, error) {
 	if err != nil {
 		return nil, nil, err
 	}
+	of.home = f.home
 	clone := func() (p9.File, error) {
 		_, again, err := of.walkBelow(name)
 		return again, err

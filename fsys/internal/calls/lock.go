@@ -17,7 +17,7 @@ func (c *call) lock(r *record.Lock) error {
 	defer h.release()
 	r.Reply.Blocker, err = c.s.locks.Do(locks.Request{
 		Owner:    locks.Owner{Ino: h.id.Ino, Kind: r.Kind, ID: r.Owner},
-		LockSpec: r.LockSpec, File: h.fd, ReadOnly: c.ReadOnly, Test: r.Test,
+		LockSpec: r.LockSpec, File: h.fd, ReadOnly: c.ReadOnly, Test: r.Test, Visit: c.visit,
 	})
 	if err == nil {
 		r.Reply.File, err = c.version(h, r.Reply.Blocker == nil && !r.Test && r.Type != p9.Unlock)

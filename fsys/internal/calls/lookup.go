@@ -50,6 +50,7 @@ func (c *call) look(d folder, name string) (dir record.Attr, file *record.Attr, 
 		file, err = c.describe(d, name, leased)
 	}
 	dir.Leased = leased
+	dir.Sole = leased && err == nil && c.offer(d)
 	return dir, file, err
 }
 
@@ -85,7 +86,8 @@ func (c *call) describe(d folder, name string, leased bool) (*record.Attr, error
 	} else if err != nil {
 		return nil, err
 	}
-	a.Leased = leased
+	a.Leased = leased && c.s.holder.Shown(d.id.Ino, &a)
+	c.sole = c.sole || a.Leased && a.NLink > 1 && !a.Mode.IsDir()
 	return &a, nil
 }
 
@@ -161,6 +163,7 @@ func (c *call) page(d folder, cookie uint64, have record.Stamp, limit int, onlyW
 			break
 		}
 	}
+	dir.Sole = leased && c.offer(d)
 	if cookie == 0 && p.Next == 0 && have == record.Digest(p.Entries) {
 		p = record.Page{Same: true}
 	}

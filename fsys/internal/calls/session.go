@@ -36,6 +36,9 @@ type session struct {
 	locks  locks.Set
 	pins   *pins
 
+	visitor *lease.Client
+	prefix  string // its scope's, if it is named
+
 	// Guarded by Server.mu.
 	conn   *Conn
 	reaper *time.Timer
@@ -46,6 +49,7 @@ func (sv *Server) nameless(quota *core.Quota) *session {
 	var id [4]byte
 	_, _ = rand.Read(id[:]) // it cannot fail
 	_, _ = rand.Read(s.client[:])
+	s.visitor = sv.core.Leases.NewClient(s.client)
 	s.id = record.SessionID(binary.LittleEndian.Uint32(id[:])) + 1
 	return s
 }
@@ -96,6 +100,8 @@ func (sv *Server) greet(c *Conn, r *record.Hello) (*session, error) {
 	if !resumes || old.holder == nil || old.holder.Ended() {
 		s = sv.nameless(blank.pins.quota)
 		s.client, s.named = client, true
+		s.visitor = sv.core.Leases.NewClient(client)
+		s.prefix = c.Prefix
 		if resumes {
 			s.pins = old.pins.move(s.pins)
 		}
@@ -111,19 +117,34 @@ func (sv *Server) greet(c *Conn, r *record.Hello) (*session, error) {
 		sv.sessions[client] = s
 	}
 	s.conn = c
+	s.visitor.SetConnected(true)
 	c.session.Store(s)
 	return s, nil
+}
+
+// HasHolderAt reports whether a client with leases has attached to the folder at that path.
+func (sv *Server) HasHolderAt(prefix string) bool {
+	sv.mu.Lock()
+	defer sv.mu.Unlock()
+	for _, s := range sv.sessions {
+		if s.prefix == prefix && s.holder != nil && !s.holder.Ended() {
+			return true
+		}
+	}
+	return false
 }
 
 // cutOff closes the session's connection.
 func (s *session) cutOff() {
 	if s.conn != nil {
+		s.visitor.SetConnected(false)
 		s.conn.hangup()
 		s.conn = nil
 	}
 }
 
 func (s *session) close() {
+	s.visitor.SetConnected(false)
 	s.locks.Close()
 	s.pins.close()
 }
@@ -202,6 +223,7 @@ func (c *Conn) Close() {
 	sv.mu.Lock()
 	defer sv.mu.Unlock()
 	if s.conn == c {
+		s.visitor.SetConnected(false)
 		s.conn = nil
 	}
 	if s.holder == nil {

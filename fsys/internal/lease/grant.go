@@ -40,7 +40,7 @@ func (h *Holder) grant(fd host.FD, id record.ID, path string, isDir bool, widen 
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.drain() // earlier changes must not call back this lease
-	if h.ended {
+	if h.ended || m.keptFrom(h, id.Ino) {
 		return false
 	}
 	w, err := m.watch(fd, id, path, isDir)
@@ -63,8 +63,19 @@ func (h *Holder) grant(fd host.FD, id record.ID, path string, isDir bool, widen 
 
 func (m *Manager) unhold(w *watch, h *Holder) {
 	delete(h.holds, w)
-	if delete(w.holders, h); len(w.holders) == 0 && !w.indexed {
-		m.unwatch(w)
+	delete(w.holders, h)
+	h.forgetIfIdle(w)
+}
+
+// forgetIfIdle drops what is kept about w for h, and for anyone, once no lease
+// or delegation needs it. The caller holds Manager.mu.
+func (h *Holder) forgetIfIdle(w *watch) {
+	ino := w.id.Ino
+	if h.holds[w] == nil && h.delegations[ino] == nil {
+		h.links.forget(ino)
+	}
+	if len(w.holders) == 0 && !w.indexed && h.m.delegations[ino] == nil {
+		h.m.unwatch(w)
 	}
 }
 

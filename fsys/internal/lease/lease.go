@@ -11,19 +11,20 @@
 // event by the time that the system call returns. So the server makes a change,
 // calls Sync, and may then answer: every holder has acknowledged the event, or
 // has lapsed.
+//
+// A holder that opts in may also have a delegation on a folder, under which it
+// keeps changes to itself. So each request is a Visit, which first gets the
+// folders that it needs from their holders: see admit.go and delegate.go.
 package lease
 
 import (
 	"context"
-	"encoding/hex"
-	"os"
-	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/lbfs9p/lbfs/fsys/internal/state"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -36,7 +37,7 @@ const (
 	maxBatch  = 256  // events in one read
 )
 
-// A Holder is a client that caches. All fields are guarded by Manager.mu.
+// A Holder is a client that caches. All fields but optedIn are guarded by Manager.mu.
 type Holder struct {
 	m      *Manager
 	id     record.ClientID
@@ -48,9 +49,22 @@ type Holder struct {
 	holds map[*watch]*hold
 	quiet map[Key]*hush // what it is changing itself
 
-	queue []queued // the events after the first acked
-	acked uint64
-	wake  chan struct{} // closed and replaced when queue, acked or ended changes
+	queue   []queued // the events after the first acked
+	acked   uint64
+	fetched uint64        // how many it has read
+	wake    chan struct{} // closed and replaced when queue, acked or ended changes
+
+	optedIn     atomic.Bool
+	delegations map[uint64]*delegation // by folder
+	links       links
+	evicted     map[*Holder]uint64 // how many events each must acknowledge before the delegations hold
+	flushes     map[uint64]*gate   // that are outstanding, by event
+	owed        int                // recalls and flushes that are outstanding
+	owedSince   time.Time
+	backlog     *backlog // or nil
+
+	visits     map[*Visit]struct{} // its requests
+	progressed time.Time           // when the last one ended
 }
 
 type queued struct {
@@ -79,11 +93,11 @@ const (
 func (m *Manager) Join(id record.ClientID, onEnd func()) (*Holder, error) {
 	m.marks.Lock()
 	defer m.marks.Unlock()
+	m.mu.Lock()
+	_, keeps := m.keepers[m.holders[id]]
+	m.mu.Unlock()
 	// If this server dies, the next must outwait the holder.
-	if err := os.WriteFile(m.mark(id), nil, 0o600); err != nil {
-		return nil, err
-	}
-	if err := state.Sync(m.dir); err != nil {
+	if err := m.writeMark(id, keeps); err != nil {
 		return nil, err
 	}
 	m.mu.Lock()
@@ -91,47 +105,53 @@ func (m *Manager) Join(id record.ClientID, onEnd func()) (*Holder, error) {
 	return m.join(id, onEnd), nil
 }
 
-func (m *Manager) mark(id record.ClientID) string {
-	return filepath.Join(m.dir, hex.EncodeToString(id[:]))
-}
-
+// join is Join without the mark. The caller holds m.mu.
 func (m *Manager) join(id record.ClientID, onEnd func()) *Holder {
+	now := time.Now()
+	h := &Holder{
+		m: m, id: id, expiry: now.Add(Term), onEnd: onEnd, progressed: now,
+		holds: map[*watch]*hold{}, quiet: map[Key]*hush{}, wake: make(chan struct{}),
+		delegations: map[uint64]*delegation{}, evicted: map[*Holder]uint64{}, flushes: map[uint64]*gate{},
+		visits: map[*Visit]struct{}{},
+	}
 	if old := m.holders[id]; old != nil {
+		h.succeed(old)
 		old.end()
 	}
-	h := &Holder{
-		m: m, id: id, expiry: time.Now().Add(Term), onEnd: onEnd,
-		holds: map[*watch]*hold{}, quiet: map[Key]*hush{}, wake: make(chan struct{}),
-	}
-	h.timer = time.AfterFunc(Term, h.lapse)
+	h.timer = time.AfterFunc(Term, h.check)
 	m.holders[id] = h
 	m.count.Store(int64(len(m.holders)))
 	return h
 }
 
-// inherit stands in for the holders of the previous server, which may still
-// trust their leases. They never acknowledge, so changes wait for them to come
-// back or to lapse.
-func (m *Manager) inherit() error {
-	marks, err := os.ReadDir(m.dir)
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for _, e := range marks {
-		if b, err := hex.DecodeString(e.Name()); err == nil && len(b) == len(record.ClientID{}) {
-			m.join(record.ClientID(b), func() {}).send(record.Event{Kind: record.EventAll})
-		}
-	}
-	return err
-}
-
-func (h *Holder) lapse() {
+// check ends a holder whose time is up, and a backlog that has stalled for a term.
+func (h *Holder) check() {
 	h.m.mu.Lock()
 	defer h.m.mu.Unlock()
-	if left := time.Until(h.expiry); left > 0 && !h.ended {
-		h.timer.Reset(left)
-	} else {
+	left := h.timeLeft()
+	if h.ended || left <= 0 {
 		h.end()
+		return
 	}
+	if h.backlog != nil {
+		if grace := Term - time.Since(h.lastProgress()); grace > 0 {
+			left = min(left, grace)
+		} else {
+			h.endBacklog()
+		}
+	}
+	h.timer.Reset(left)
+}
+
+// timeLeft returns the rest of the term, which is cut short for a holder that
+// keeps others waiting and makes no progress. The caller holds Manager.mu.
+func (h *Holder) timeLeft() time.Duration {
+	left := time.Until(h.expiry)
+	if h.owed > 0 {
+		idle := min(time.Since(h.owedSince), time.Since(h.lastProgress()))
+		left = min(left, h.m.patience-idle)
+	}
+	return left
 }
 
 // Leave gives up all leases.
@@ -150,24 +170,18 @@ func (h *Holder) end() {
 	h.ended = true
 	h.timer.Stop()
 	h.dropHolds()
+	for _, d := range h.delegations {
+		d.end()
+	}
+	h.endBacklog()
 	h.signal()
+	delete(m.keepers, h)
 	delete(m.holders, h.id)
 	m.count.Store(int64(len(m.holders)))
 	m.tasks.Go(func() {
 		m.unmark(h.id)
 		h.onEnd()
 	})
-}
-
-func (m *Manager) unmark(id record.ClientID) {
-	m.marks.Lock()
-	defer m.marks.Unlock()
-	m.mu.Lock()
-	needed := m.holders[id] != nil || m.closed
-	m.mu.Unlock()
-	if !needed {
-		_ = os.Remove(m.mark(id)) // a mark that stays costs the next server one wait
-	}
 }
 
 func (h *Holder) dropHolds() {
@@ -181,6 +195,10 @@ func (h *Holder) signal() {
 	h.wake = make(chan struct{})
 }
 
+// sent returns how many events there have been. The caller holds Manager.mu.
+func (h *Holder) sent() uint64 { return h.acked + uint64(len(h.queue)) }
+
+// send calls back a lease, or all of them if too many events are waiting. The caller holds Manager.mu.
 func (h *Holder) send(e record.Event) {
 	if len(h.queue) >= maxQueued {
 		if len(h.holds) == 0 && h.queue[len(h.queue)-1].Kind == record.EventAll {
@@ -189,6 +207,10 @@ func (h *Holder) send(e record.Event) {
 		h.dropHolds()
 		e = record.Event{Kind: record.EventAll}
 	}
+	h.enqueue(e)
+}
+
+func (h *Holder) enqueue(e record.Event) {
 	h.queue = append(h.queue, queued{e, time.Now()})
 	h.m.callbacks.Add(1)
 	h.signal()
@@ -232,7 +254,7 @@ func (h *Holder) Renew(acked uint64) (time.Duration, error) {
 	switch {
 	case h.ended:
 		return 0, unix.ECONNRESET
-	case acked > h.acked+uint64(len(h.queue)):
+	case acked > h.sent():
 		return 0, unix.EINVAL
 	case acked > h.acked:
 		h.queue, h.acked = slices.Delete(h.queue, 0, int(acked-h.acked)), acked
@@ -245,7 +267,7 @@ func (h *Holder) Renew(acked uint64) (time.Duration, error) {
 	if expiry := from.Add(Term); expiry.After(h.expiry) {
 		h.expiry = expiry
 	}
-	return max(0, time.Until(h.expiry)), nil
+	return max(0, h.timeLeft()), nil
 }
 
 // Ended reports whether the holder has lapsed or left.
@@ -273,13 +295,13 @@ func (h *Holder) await(ctx context.Context, done func() bool) error {
 func (h *Holder) Events(ctx context.Context, seen uint64) ([]record.Event, error) {
 	h.m.mu.Lock()
 	defer h.m.mu.Unlock()
-	if err := h.await(ctx, func() bool { return seen != h.acked+uint64(len(h.queue)) }); err != nil {
+	if err := h.await(ctx, func() bool { return seen != h.sent() }); err != nil {
 		return nil, err
 	}
 	switch {
 	case h.ended:
 		return nil, unix.ECONNRESET
-	case seen < h.acked || seen > h.acked+uint64(len(h.queue)):
+	case seen < h.acked || seen > h.sent():
 		return nil, unix.EINVAL
 	}
 	rest := h.queue[seen-h.acked:]
@@ -287,6 +309,7 @@ func (h *Holder) Events(ctx context.Context, seen uint64) ([]record.Event, error
 	for i := range events {
 		events[i] = rest[i].Event
 	}
+	h.fetched = max(h.fetched, seen+uint64(len(events)))
 	return events, nil
 }
 
@@ -301,9 +324,15 @@ func (m *Manager) Sync(ctx context.Context, self *Holder) error {
 	owed := map[*Holder]uint64{}
 	for _, h := range m.holders {
 		if h != self && len(h.queue) > 0 {
-			owed[h] = h.acked + uint64(len(h.queue))
+			owed[h] = h.sent()
 		}
 	}
+	return awaitAcks(ctx, owed)
+}
+
+// awaitAcks waits until each holder has acknowledged that many events, or has
+// lapsed. Manager.mu is held before and after.
+func awaitAcks(ctx context.Context, owed map[*Holder]uint64) error {
 	for h, n := range owed {
 		if err := h.await(ctx, func() bool { return h.acked >= n }); err != nil {
 			return err

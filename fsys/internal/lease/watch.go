@@ -51,8 +51,9 @@ type Manager struct {
 	poke        chan struct{} // there are notices
 	count       atomic.Int64  // of holders
 	callbacks   atomic.Int64
-	marks       sync.Mutex // orders changes to dir; taken before mu
-	notifying   sync.Mutex // held while notices are handed over; taken before mu
+	answers     atomic.Int64 // grows whenever a holder may have sent what it kept back
+	marks       sync.Mutex   // orders changes to dir; taken before mu
+	notifying   sync.Mutex   // held while notices are handed over; taken before mu
 
 	mu         sync.Mutex // guards the rest
 	closed     bool
@@ -63,6 +64,14 @@ type Manager struct {
 	notices    []Notice
 	complaints map[string]bool
 	buf        [16 << 10]byte
+
+	keepers          map[*Holder]struct{}   // the holders that have opted in, or have a backlog
+	delegations      map[uint64]*delegation // by folder
+	uses             map[place][]*use
+	sweepAt          int                 // this many uses
+	locks            map[uint64][]*Visit // by file
+	patience         time.Duration
+	recalls, flushes int64
 }
 
 type watch struct {
@@ -80,6 +89,8 @@ func New(dir string, log *slog.Logger, notify func([]Notice)) (*Manager, error) 
 	m := &Manager{
 		dir: dir, log: log, notify: notify, stop: make(chan struct{}), poke: make(chan struct{}, 1),
 		holders: map[record.ClientID]*Holder{}, byWD: map[int32]*watch{}, byIno: map[uint64]*watch{}, complaints: map[string]bool{},
+		keepers: map[*Holder]struct{}{}, delegations: map[uint64]*delegation{}, uses: map[place][]*use{}, locks: map[uint64][]*Visit{},
+		patience: patience,
 	}
 	// The user's other programs need watches too.
 	limit, _ := os.ReadFile("/proc/sys/fs/inotify/max_user_watches")
@@ -269,6 +280,9 @@ func (m *Manager) dispatch(wd int32, mask uint32, name string) {
 	}
 	if mask&unix.IN_IGNORED != 0 { // the file is gone, or its file system is
 		m.unwatch(w)
+		if d := m.delegations[w.id.Ino]; d != nil && d.watch == w {
+			d.end()
+		}
 		for h := range w.holders {
 			m.unhold(w, h)
 			if h.quiet[Key{Ino: w.id.Ino}] == nil {

@@ -46,6 +46,7 @@ type holding struct {
 	flocked p9.LockType               // of the flock on fd
 	ranges  map[record.Range]struct{} // as they were asked for, only to count them
 	users   map[any]struct{}          // the fids that it was locked through
+	unlock  func()                    // tells the Visit
 }
 
 var (
@@ -60,7 +61,13 @@ type Request struct {
 	File     host.FD
 	ReadOnly bool // the client may not write, so it gets no write locks on ranges
 	Test     bool
-	User     any // the lock goes when Release has been called for all its users
+	User     any   // the lock goes when Release has been called for all its users
+	Visit    Visit // or nil
+}
+
+// A Visit hears when an owner begins to hold locks on a file, and when it has none left.
+type Visit interface {
+	Lock(ino uint64) (unlock func())
 }
 
 // whole reports whether r may be a flock, which plain 9P sends as a lock on all bytes.
@@ -112,6 +119,9 @@ func (s *Set) holding(r Request) (*holding, error) {
 		s.owners = map[Owner]*holding{}
 	}
 	h = &holding{fd: fd, flocked: p9.Unlock, ranges: map[record.Range]struct{}{}, users: map[any]struct{}{}}
+	if r.Visit != nil {
+		h.unlock = r.Visit.Lock(r.Ino)
+	}
 	s.owners[r.Owner] = h
 	return h, nil
 }
@@ -221,6 +231,9 @@ func (s *Set) drop(o Owner) {
 		_ = unix.FcntlFlock(uintptr(h.fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
 	}
 	h.fd.Close()
+	if h.unlock != nil {
+		h.unlock()
+	}
 	s.ranges -= len(h.ranges)
 	delete(s.owners, o)
 }

@@ -55,6 +55,9 @@ func (o *Outcome) code(c *codec.Coder) {
 // asked returns, by slot, the size, times and target that the steps last asked for.
 func (r *Batch) asked() map[Slot]Attr {
 	asked := map[Slot]Attr{}
+	if r.Inquire { // the other end does not have the steps
+		return asked
+	}
 	for i := range r.Steps {
 		s := &r.Steps[i]
 		a := asked[s.File]

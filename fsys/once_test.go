@@ -5,6 +5,7 @@ package fsys_test
 import (
 	"bufio"
 	"bytes"
+	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -25,12 +26,22 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// forgetLastNote leaves the log as if the server had been killed just before it wrote its last line.
+// forgetLastNote leaves the log as if the server had been killed just before it wrote its last entry.
 func (r *rig) forgetLastNote() {
-	name := filepath.Join(r.options.State, "once", "log")
-	info, err := os.Stat(name)
-	must(r, err)
-	must(r, os.Truncate(name, info.Size()-1))
+	var name string
+	var newest []byte
+	for _, file := range []string{"even", "odd"} {
+		b, err := os.ReadFile(filepath.Join(r.options.State, "once", file))
+		must(r, err)
+		const generation = 33 // its offset
+		if newest == nil || binary.LittleEndian.Uint64(b[generation:]) > binary.LittleEndian.Uint64(newest[generation:]) {
+			name = file
+			newest = b
+		}
+	}
+	salt := newest[:8]
+	newest[bytes.LastIndex(newest, salt)]++
+	must(r, os.WriteFile(filepath.Join(r.options.State, "once", name), newest, 0o600))
 }
 
 func TestARepeatedChangeTakesEffectOnce(t *testing.T) {

@@ -130,7 +130,7 @@ func TestAStateFolderHasOneServerAndOneFormat(t *testing.T) {
 	if _, err := fsys.Open(r.dir, r.options); !errors.Is(err, fsys.ErrBusy) {
 		t.Error(err)
 	}
-	r.put("future/format", []byte("lbfs server state 2\n"))
+	r.put("future/format", []byte("lbfs server state 3\n"))
 	r.put("foreign/trash/precious", []byte("x"))
 	for _, state := range []string{"future", "foreign"} {
 		if _, err := fsys.Open(r.dir, fsys.Options{State: r.path(state)}); err == nil {

@@ -41,6 +41,15 @@ func (id ConflictID) String() string {
 	return strconv.FormatUint(uint64(id), 36)
 }
 
+// ParseConflictID is the inverse of String. It returns zero for what is not an ID.
+func ParseConflictID(text string) ConflictID {
+	id, err := strconv.ParseUint(text, 36, 64)
+	if err != nil {
+		return 0
+	}
+	return ConflictID(id)
+}
+
 // Keep durably keeps the version of path that fill writes into an empty file.
 func (c *Conflicts) Keep(path string, fill func(host.FD) error) (ConflictID, error) {
 	for id := ConflictID(time.Now().UnixMilli()); ; id++ {
@@ -107,5 +116,5 @@ func (c *Conflicts) Drop(id, prefix string) error {
 	if _, ok := c.find(id, prefix); !ok {
 		return errNoConflict
 	}
-	return errors.Join(os.Remove(filepath.Join(c.Dir, id)), os.Remove(filepath.Join(c.Dir, id+pathSuffix)))
+	return errors.Join(os.Remove(filepath.Join(c.Dir, id)), os.Remove(filepath.Join(c.Dir, id+pathSuffix)), state.Sync(c.Dir))
 }

@@ -92,6 +92,18 @@ func (t *Trash) Load() {
 	}
 }
 
+// DropLinked removes from the trash in dir the files that a server which stopped had yet to remove from the tree.
+func DropLinked(dir string) {
+	names, _ := os.ReadDir(dir) // an unreadable trash is an empty one
+	for _, e := range names {
+		var st unix.Stat_t
+		name := filepath.Join(dir, e.Name())
+		if unix.Lstat(name, &st) == nil && st.Nlink > 1 {
+			_ = os.Remove(name)
+		}
+	}
+}
+
 func (t *Trash) wants(size int64) bool { return size >= minSize && size <= t.limit }
 
 // Keep puts a regular file in the trash while remove takes it out of the tree.

@@ -40,6 +40,9 @@ func Recycle(reply []byte) {
 // bufferSize is enough for any range with the margins that chunking it needs.
 const bufferSize = record.MaxSpan + 1<<20
 
+// maxSmallBuffer is the most that is allocated afresh.
+const maxSmallBuffer = 64 << 10
+
 var pools = [...]sync.Pool{
 	{New: func() any { return new(make([]byte, bufferSize/8)) }},
 	{New: func() any { return new(make([]byte, bufferSize/2)) }},
@@ -48,7 +51,7 @@ var pools = [...]sync.Pool{
 
 // withBuffer lends f n bytes. Large buffers come from a budget, so f must not ask for another.
 func (c *call) withBuffer(n int64, f func([]byte) error) error {
-	if n <= 64<<10 {
+	if n <= maxSmallBuffer {
 		return f(make([]byte, n))
 	}
 	class := 0

@@ -14,13 +14,17 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// keepConflict takes a path from the export's root.
-func (c *call) keepConflict(path string, fill func(host.FD) error) (attic.ConflictID, error) {
-	id, err := c.Conflicts.Keep(path, fill)
+// keepConflict keeps a version of about that size, and returns its ID. The path is from the export's root.
+func (c *call) keepConflict(path string, _ int64, fill func(host.FD) error) (string, error) {
+	var id attic.ConflictID
+	err := c.MakeRoom(func() (err error) {
+		id, err = c.Conflicts.Keep(path, fill)
+		return err
+	})
 	if err == nil {
 		c.server.Conflicts.Add(1)
 	}
-	return id, err
+	return id.String(), err
 }
 
 func (c *call) conflicts(r *record.Conflicts) (err error) {
@@ -40,13 +44,18 @@ func (c *call) readConflict(r *record.ReadConflict) error {
 }
 
 func (c *call) dropConflict(r *record.DropConflict) error {
-	repeated := c.turn.Phase == once.Begun
-	return c.doOnce(nil, record.ID{}, false, func(*once.Outcome) error {
-		if err := c.Conflicts.Drop(r.ID, c.Prefix); !repeated || !errors.Is(err, linux.ENOENT) {
-			return err
-		}
+	if c.turn.Phase == once.Done {
 		return nil
-	})
+	}
+	repeated := c.turn.Phase == once.Begun
+	c.turn.Note(once.Outcome{Phase: once.Begun})
+	_ = c.turn.Sync() // dropping a conflict must work on a full disk
+	if err := c.Conflicts.Drop(r.ID, c.Prefix); err != nil && (!repeated || !errors.Is(err, linux.ENOENT)) {
+		c.turn.Note(once.Outcome{})
+		return err
+	}
+	c.turn.Note(once.Outcome{Phase: once.Done})
+	return nil
 }
 
 func (c *call) emptyTrash() error {

@@ -2,8 +2,8 @@
 
 // Package calls carries out LBFS records.
 //
-// read.go is the read protocol, write.go and commit.go the write protocol,
-// lookup.go grants leases, and change.go changes names and attributes.
+// read.go is the read protocol, write.go the write protocol, lookup.go grants
+// leases, and batch.go makes every change to the export.
 package calls
 
 import (
@@ -44,8 +44,10 @@ type Server struct {
 	run     uint32
 	workers *semaphore.Weighted
 	buffers *semaphore.Weighted
-	briefs  *semaphore.Weighted
-	guards  [64]sync.Mutex // by the name that a guarded rename replaces
+
+	memoryUploads *semaphore.Weighted // bytes
+	descriptors   *semaphore.Weighted // that batches hold
+	claims        claims
 
 	mu       sync.Mutex
 	sessions map[record.ClientID]*session // guarded by mu
@@ -55,7 +57,8 @@ type Server struct {
 func NewServer(c *core.Core) *Server {
 	return &Server{
 		core: c, run: rand.Uint32(), workers: semaphore.NewWeighted(maxWorkers), buffers: semaphore.NewWeighted(maxBuffers),
-		briefs: semaphore.NewWeighted(maxBriefs), sessions: map[record.ClientID]*session{},
+		memoryUploads: semaphore.NewWeighted(maxMemoryUploads), descriptors: semaphore.NewWeighted(c.Spare()),
+		sessions: map[record.ClientID]*session{},
 	}
 }
 
@@ -86,9 +89,9 @@ func (c *Conn) Call(ctx context.Context, b []byte) ([]byte, error) {
 		return record.AppendReply(nil, nil, &record.Error{Errno: linux.EPROTO, Text: "malformed call: " + err.Error()})
 	}
 	var out []byte
-	small := c.briefOf(records)
+	small := c.memoryUploadOf(records)
 	if small != nil {
-		defer c.endBrief(small)
+		defer c.endMemoryUpload(small)
 	}
 	for i, r := range records {
 		done := len(out)
@@ -134,11 +137,11 @@ func (c *Conn) failure(err error) *record.Error {
 // can still trust what it replaced.
 func (c *Conn) Do(ctx context.Context, r record.Record) error { return c.run(ctx, r, nil) }
 
-func (c *Conn) run(ctx context.Context, r record.Record, small *brief) error {
+func (c *Conn) run(ctx context.Context, r record.Record, small *memoryUpload) error {
 	s := c.session.Load()
 	k := &call{Conn: c, ctx: ctx, s: s}
 	if small.has(r) {
-		k.brief = small
+		k.memory = small
 	}
 	if c.bound != nil && !isTransfer(r) {
 		return &record.Error{Errno: linux.EINVAL, Text: "a file's ctl takes only the records that read and write that file"}
@@ -192,6 +195,15 @@ func (c *call) change(r record.Numbered) (err error) {
 		return err
 	}
 	defer c.turn.End()
+	switch c.turn.Phase {
+	case once.Fenced:
+		if err := c.turn.Sync(); err != nil {
+			return err
+		}
+		return errNeverCame
+	case once.Begun:
+		c.settleBegun(r)
+	}
 	return c.work(c.ctx, func() error { return c.do(r) })
 }
 
@@ -206,10 +218,10 @@ func (c *Conn) work(ctx context.Context, f func() error) error {
 // A call is one record that is being carried out.
 type call struct {
 	*Conn
-	ctx   context.Context
-	s     *session
-	turn  *once.Turn // if the record is a change
-	brief *brief     // if the record is part of one
+	ctx    context.Context
+	s      *session
+	turn   *once.Turn    // if the record is a change
+	memory *memoryUpload // if the record is part of one
 
 	admission // set by admit
 }
@@ -247,6 +259,12 @@ func (c *call) do(r record.Record) error {
 	case *record.DropTmp:
 		c.dropTmp(r.Tmp)
 		return nil
+	case *record.Batch:
+		return c.batch(r)
+	case *record.Limits:
+		return c.limits(r)
+	case *record.Room:
+		return c.room(r)
 	case *record.Make:
 		return c.make(r)
 	case *record.Link:

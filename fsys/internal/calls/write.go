@@ -8,7 +8,7 @@ package calls
 //  2. TmpWrite fills ranges of it from literals and from versions that the
 //     client knows the server to have. CondWrite fills ranges from whatever
 //     file has a chunk of that name, and says which are left for TmpWrite.
-//  3. CommitTmp, in commit.go, checks the SHA-256 of it all and applies it.
+//  3. CommitTmp, or a Batch, checks the SHA-256 of it all and applies it.
 //
 // Nothing before the commit is trusted, so a source that changes meanwhile, or
 // a wrong chunk with the right name, costs a repeat and no more.
@@ -52,8 +52,8 @@ func (c *Conn) tmpName(t record.Tmp) temp.Name {
 }
 
 func (c *call) dropTmp(t record.Tmp) {
-	if c.brief != nil {
-		c.brief.needed = false
+	if c.memory != nil {
+		c.memory.filled = nil
 	}
 	c.Temps.Remove(c.tmpName(t))
 	c.mu.Lock()
@@ -73,7 +73,7 @@ func (c *Conn) fill(t record.Tmp, n int64, f func(host.FD) error) error {
 func (c *call) source(s record.Source) host.FD {
 	if held, a, err := c.Tree.Find(c.Root, s.Path, record.ID{}); err == nil {
 		defer held.Close()
-		if a.Mode.IsRegular() && a.Stamp() == s.Stamp {
+		if a.Mode.IsRegular() && (s.Stamp == 0 || a.Stamp() == s.Stamp) {
 			fd, _ := held.Peek() // None on failure
 			return fd
 		}
@@ -98,17 +98,19 @@ func (c *call) tmpWrite(r *record.TmpWrite) error {
 	}
 	c.server.Received.Add(int64(len(r.Data)))
 	write := func(tmp host.FD) error {
-		return c.withBuffer(min(grow, record.PieceSize), func(buf []byte) error { return c.patch(r, &batch{fd: tmp, buf: buf[:0]}) })
+		return c.withBuffer(min(grow, record.PieceSize), func(buf []byte) error { return c.patch(r, &joiner{fd: tmp, buf: buf[:0]}) })
 	}
-	if c.brief == nil || c.Writable() != nil {
+	if c.memory == nil || c.Writable() != nil {
 		return c.fill(r.Tmp, grow, write)
 	}
-	err := write(c.brief.fd)
-	c.brief.needed = err == nil
+	err := write(c.memory.fd)
+	if err == nil {
+		c.memory.wrote(r)
+	}
 	return err
 }
 
-func (c *call) patch(r *record.TmpWrite, out *batch) error {
+func (c *call) patch(r *record.TmpWrite, out *joiner) error {
 	sources := map[int]host.FD{}
 	closeAll := func() {
 		for _, fd := range sources {
@@ -151,8 +153,8 @@ func (c *call) patch(r *record.TmpWrite, out *batch) error {
 	return out.flush()
 }
 
-// A batch joins small writes to a file. Its first error sticks.
-type batch struct {
+// A joiner joins small writes to a file. Its first error sticks.
+type joiner struct {
 	fd  host.FD
 	buf []byte
 	off int64
@@ -160,7 +162,7 @@ type batch struct {
 }
 
 // add writes r, each part of which get supplies. It stops if get fails.
-func (b *batch) add(r record.Range, get func(p []byte, off int64) bool) bool {
+func (b *joiner) add(r record.Range, get func(p []byte, off int64) bool) bool {
 	for r.Len > 0 {
 		if b.off+int64(len(b.buf)) != r.Off || int64(cap(b.buf)-len(b.buf)) < min(r.Len, chunkdb.MaxSize) {
 			b.err, b.off = b.flush(), r.Off
@@ -175,7 +177,7 @@ func (b *batch) add(r record.Range, get func(p []byte, off int64) bool) bool {
 	return true
 }
 
-func (b *batch) zero(r record.Range) {
+func (b *joiner) zero(r record.Range) {
 	if b.err == nil && r.Len > 0 {
 		if _, b.err = b.fd.WriteAt([]byte{0}, r.End()-1); b.err == nil { // so that the file is long enough
 			b.err = b.fd.Zero(r)
@@ -183,7 +185,7 @@ func (b *batch) zero(r record.Range) {
 	}
 }
 
-func (b *batch) flush() error {
+func (b *joiner) flush() error {
 	if b.err == nil {
 		_, b.err = b.fd.WriteAt(b.buf, b.off)
 	}
@@ -202,7 +204,7 @@ func (c *call) condWrite(r *record.CondWrite) error {
 	defer finder.Close()
 	err := c.fill(r.Tmp, total, func(tmp host.FD) error {
 		return c.withBuffer(min(total, record.PieceSize), func(buf []byte) error {
-			out := &batch{fd: tmp, buf: buf[:0]}
+			out := &joiner{fd: tmp, buf: buf[:0]}
 			size, _, _ := tmp.Usage()
 			r.Reply.Missing = nil
 			for _, k := range r.Chunks {

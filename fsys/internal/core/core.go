@@ -103,7 +103,9 @@ func (c *Core) recover(folder *state.Folder) (err error) {
 		return err
 	}
 	c.Journal = &journal.Journal{Dir: folder.Path("journal"), Tree: c.Tree, Root: root.ID, Once: c.Once, Log: c.Log}
-	c.closers = append(c.closers, c.Journal.Close)
+	if len(c.Once.Plans()) > 0 { // before anyone is told the stamps that this changes
+		attic.DropLinked(folder.Path("trash"))
+	}
 	return c.Journal.Recover(func(path string, saved journal.Content) error {
 		_, err := c.Conflicts.Keep(path, func(fd host.FD) error { return saved.WriteTo(fd, host.None) })
 		return err
@@ -205,6 +207,9 @@ func (c *Core) MakeRoom(f func() error) error {
 	}
 	return err
 }
+
+// Spare returns how many descriptors the changes that are under way may hold between them.
+func (c *Core) Spare() int64 { return c.maxOpen * 3 / 8 }
 
 // A Quota counts the descriptors that one client holds open.
 type Quota struct{ n atomic.Int64 }

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"strconv"
 
 	"github.com/hugelgupf/p9/p9"
 	"golang.org/x/sys/unix"
@@ -114,16 +115,21 @@ func (t *Tree) Make(dir FD, name string, s Spec) (fd FD, err error) {
 	return fd, nil
 }
 
-// MakeUnnamed opens a new regular file in dir that has no name until Link.
-func (t *Tree) MakeUnnamed(dir FD, mode p9.FileMode) (FD, error) {
-	if err := t.CheckMode(mode); err != nil {
+// MakeUnnamed opens a new regular file in dir that has no name until Link. Before
+// it changes the file, it calls opened with the name that inotify will report it by.
+func (t *Tree) MakeUnnamed(dir FD, s Spec, opened func(alias string)) (FD, error) {
+	if err := t.CheckMode(s.Mode); err != nil {
 		return None, err
 	}
-	fd, err := open(dir, ".", unix.O_TMPFILE|unix.O_RDWR, uint32(mode.Permissions()))
-	if err == nil {
-		t.finish(fd, Spec{Mode: mode})
+	fd, err := open(dir, ".", unix.O_TMPFILE|unix.O_RDWR, uint32(s.Mode.Permissions()))
+	if err != nil {
+		return None, err
 	}
-	return fd, err
+	var st unix.Stat_t
+	_ = unix.Fstat(int(fd), &st) // it cannot fail on a file that is open
+	opened("#" + strconv.FormatUint(st.Ino, 10))
+	t.finish(fd, s)
+	return fd, nil
 }
 
 // finish gives a new file its owner, and the bits that the umask took. The

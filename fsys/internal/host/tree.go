@@ -44,6 +44,7 @@ type numbering struct {
 	noBirth bool   // birth times change under a file, as when overlayfs copies it up
 
 	fineTimes bool // a change that follows a stat always gets a later change time
+	sync      syncKind
 }
 
 // multigrain reports whether the kernel has multigrain timestamps, which came with Linux 6.13.
@@ -129,6 +130,7 @@ func (t *Tree) numbering(v volume, dir FD, name string) numbering {
 		return n
 	}
 	n.noBirth = fs.Type == unix.OVERLAYFS_SUPER_MAGIC
+	n.sync = syncKindOf(&fs, v.dev)
 	switch uint32(fs.Type) {
 	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.TMPFS_MAGIC:
 		n.fineTimes = multigrain()

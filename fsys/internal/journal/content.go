@@ -11,9 +11,10 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// blockSize is the unit in which old and new bytes are compared. A write that
-// is cut short by a kill ends at a multiple of it.
-const blockSize = 4096
+const (
+	blockSize  = 4096 // the unit in which old and new bytes are compared, and holes are made
+	sectorSize = 512  // the unit that a disk writes whole or not at all
+)
 
 var (
 	zeroBlock [blockSize]byte
@@ -106,6 +107,9 @@ func (c *Content) WriteTo(dst, old host.FD) error {
 		return writeSparse(dst, buf, r.Off, 0)
 	})
 	if err != nil {
+		return err
+	}
+	if size, _, err := dst.Usage(); err != nil || size == c.Size {
 		return err
 	}
 	return dst.Truncate(c.Size)

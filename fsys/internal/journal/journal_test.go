@@ -4,6 +4,7 @@ package journal
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"flag"
 	"log/slog"
@@ -12,6 +13,7 @@ import (
 	"path/filepath"
 	"slices"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
@@ -34,22 +36,23 @@ func must(t rapid.TB, err error) {
 	}
 }
 
-// A scene is a tree with one file, and a commit to it that has been prepared.
-type scene struct {
+// A trial is a tree with one file, and a commit to it that has been prepared.
+type trial struct {
 	*Journal
 	*Change
 	dir      string
 	old, new []byte
+	plan     *Plan
 }
 
-func setUp(t rapid.TB, base string, old []byte, content Content, data []byte, appending bool) (s *scene, end func()) {
-	s = &scene{dir: filepath.Join(base, "tree"), old: old}
+func setUp(t rapid.TB, base string, old []byte, content Content, data []byte, appending bool) (s *trial, end func()) {
+	s = &trial{dir: filepath.Join(base, "tree"), old: old}
 	s.Journal = &Journal{Dir: filepath.Join(base, "journal"), Log: slog.New(slog.DiscardHandler)}
 	must(t, errors.Join(os.MkdirAll(s.dir, 0o700), os.Mkdir(s.Dir, 0o700), os.WriteFile(s.dir+"/f", old, 0o640)))
 	var err error
 	s.Tree, err = host.OpenTree(s.dir, s.Dir, false)
 	must(t, err)
-	s.Journal.Once, err = once.Open(base, s.Log)
+	s.Once, err = once.Open(base, s.Log)
 	must(t, err)
 	file, err := host.OpenPath(s.dir+"/f", unix.O_RDWR)
 	must(t, err)
@@ -62,19 +65,49 @@ func setUp(t rapid.TB, base string, old []byte, content Content, data []byte, ap
 		copy(s.new[content.Shift+e.Off:], e.In(data, 0))
 	}
 	content.Data = bytes.NewReader(data)
-	s.Change = &Change{File: file, Path: "f", Old: a, Once: once.Key{Seq: 1}, Base: a.Stamp(), Content: content, Append: appending}
+	s.Change = &Change{File: file, Old: a, Content: content, Append: appending}
 	must(t, s.Prepare(s.Change))
 	return s, func() {
 		for _, fd := range []host.FD{file, s.entry, s.Tree.Root} {
 			fd.Close()
 		}
-		s.Journal.Once.Close()
+		s.Once.Close()
 		must(t, os.RemoveAll(base))
 	}
 }
 
+// begin logs a plan for the change, with its old bytes in the plan or else in the entry.
+func (s *trial) begin(t rapid.TB, inline bool) {
+	if s.plan == nil {
+		s.plan = &Plan{Count: 1, Files: []File{{ID: s.Old.ID, Path: []byte("f"), Size: s.Old.Size, MTime: s.Old.MTime, Named: true}}}
+		if !inline {
+			s.plan.inline = maxInlineAll
+		}
+		_, err := s.plan.Add(Step{Kind: record.StepWrite, File: 1}, s.Change)
+		must(t, err)
+	}
+	turn := s.turn(t)
+	defer turn.End()
+	must(t, s.Begin(turn, s.plan))
+}
+
+func (s *trial) turn(t rapid.TB) *once.Turn {
+	turn, err := s.Once.Begin(context.Background(), record.ClientID{}, record.Once{Seq: 1})
+	must(t, err)
+	return turn
+}
+
+// reply returns what recovery has logged.
+func (s *trial) reply(t rapid.TB) record.BatchReply {
+	turn := s.turn(t)
+	defer turn.End()
+	reply, err := ReplyOf(&turn.Outcome)
+	must(t, err)
+	return reply
+}
+
 // restart recovers, and returns the file that results and the saved bytes that were rescued.
-func (s *scene) restart(t rapid.TB, name string) (file, rescued []byte) {
+func (s *trial) restart(t rapid.TB, name string) (file, rescued []byte) {
 	must(t, s.Recover(func(_ string, saved Content) error {
 		rescued = make([]byte, saved.Size)
 		return saved.overlay(rescued, 0)
@@ -98,7 +131,7 @@ func patchy(t *rapid.T, size int64) []byte {
 	return b
 }
 
-func drawScene(t *rapid.T, base string) (*scene, func()) {
+func drawTrial(t *rapid.T, base string) (*trial, func()) {
 	size := rapid.Custom(func(t *rapid.T) int64 {
 		return rapid.Int64Range(0, 10).Draw(t, "blocks")*blockSize + rapid.SampledFrom([]int64{0, 1, 2000, blockSize - 1}).Draw(t, "more")
 	})
@@ -122,98 +155,66 @@ func TestACommitCutShortAtAnyStepLeavesOneWholeVersion(t *testing.T) {
 	}
 	defer os.RemoveAll(base)
 	rapid.Check(t, func(t *rapid.T) {
-		s, end := drawScene(t, base)
+		s, end := drawTrial(t, base)
 		defer end()
-		// crash recovers from things as they stand, and then puts them back so that the commit can go on.
-		crash := func(when string, want []byte) {
-			file, err := os.ReadFile(s.dir + "/f")
-			must(t, err)
-			entry, err := os.ReadFile(s.name)
-			if got, rescued := s.restart(t, "f"); !bytes.Equal(got, want) || rescued != nil {
-				t.Fatalf("%s: got %d bytes and rescued %d, want %d", when, len(got), len(rescued), len(want))
-			}
-			if s.entry == host.None {
-				return
-			}
-			must(t, err)
-			must(t, errors.Join(os.WriteFile(s.dir+"/f", file, 0), os.WriteFile(s.name, entry, 0o600)))
-			s.entry.Close()
-			s.entry, err = host.OpenPath(s.name, unix.O_RDWR)
-			must(t, err)
-		}
-		crash("prepared", s.old)
-		if len(s.Dirty()) == 0 { // one truncation does it
-			_, err := s.Apply(func() {}, func() error { return nil })
-			must(t, err)
-			crash("resized", s.new)
+		if !s.Differs() {
 			return
 		}
-		must(t, s.seal())
-		size, _, _ := s.entry.Usage()
-		from := max(0, size-int64(len(s.header.encode())))
-		lost := make([]byte, rapid.Int64Range(1, size-from).Draw(t, "bytes of the header lost"))
-		_, err := s.entry.ReadAt(lost, size-int64(len(lost)))
-		must(t, errors.Join(err, s.entry.Truncate(size-int64(len(lost)))))
-		crash("in the header", s.old)
-		must(t, s.entry.Append(lost))
-		crash("sealed", s.old)
+		inline := rapid.Bool().Draw(t, "inline")
+		// crash recovers from things as they stand, and then puts them back so that the write can go on.
+		crash := func(when string) {
+			s.begin(t, inline)
+			file, err := os.ReadFile(s.dir + "/f")
+			must(t, err)
+			entry, noEntry := os.ReadFile(s.path(s.name))
+			got, rescued := s.restart(t, "f")
+			reply, want := s.reply(t), s.old
+			if len(reply.Outcomes) == 0 {
+				want = s.new
+			}
+			if !bytes.Equal(got, want) || rescued != nil || bytes.Equal(file, s.new) != (len(reply.Outcomes) == 0) || reply.Files[0].Overtaken {
+				t.Fatalf("%s: got %d bytes and rescued %d, want %d; the reply is %+v", when, len(got), len(rescued), len(want), reply)
+			}
+			must(t, errors.Join(os.WriteFile(s.dir+"/f", file, 0), os.Chtimes(s.dir+"/f", time.Time{}, s.Old.MTime.Time())))
+			if noEntry == nil {
+				must(t, os.WriteFile(s.path(s.name), entry, 0o600))
+				s.entry.Close()
+				s.entry, err = host.OpenPath(s.path(s.name), unix.O_RDWR)
+				must(t, err)
+			}
+		}
+		crash("planned")
 
-		// After a power cut, blocks have reached the disk in any order.
-		for _, b := range rapid.Permutation(record.Cut(s.Dirty(), blockSize)).Draw(t, "order") {
+		// After a power cut, sectors have reached the disk in any order.
+		for i, b := range rapid.Permutation(record.Cut(s.Dirty(), sectorSize)).Draw(t, "order") {
 			_, err := s.File.WriteAt(b.In(s.new, 0), b.Off)
 			must(t, err)
-			crash("writing", s.old)
+			if i%5 == 0 {
+				crash("writing")
+			}
 		}
 		must(t, s.File.Truncate(s.Size))
-		crash("resized", s.old)
-		must(t, s.File.Truncate(s.Old.Size))
-		crash("in the middle of a recovery", s.old)
+		crash("resized")
+		if len(s.Dirty()) > 0 {
+			must(t, s.File.Truncate(s.Old.Size))
+			crash("in the middle of a recovery")
+		}
 
 		must(t, os.WriteFile(s.dir+"/f", s.old, 0))
-		_, err = s.Apply(func() { crash("written", s.old) }, func() error {
-			turn, err := s.Journal.Once.Begin(t.Context(), record.ClientID{}, record.Once{Seq: 1})
-			must(t, err)
-			defer turn.End()
-			if turn.Phase != once.Undone || turn.Before != s.Base {
-				t.Fatalf("after a recovery the log has %+v", turn.Outcome)
-			}
-			turn.Note(once.Outcome{Phase: once.Done})
-			return nil
-		})
+		undo, err := s.Apply()
 		must(t, err)
-		crash("logged", s.new)
-		if whole, _ := s.strip(); whole && len(s.header.Saved) > 0 {
-			if kept, _ := os.ReadFile(s.name); !bytes.Equal(kept, s.old) {
+		if undo != nil {
+			undo.Data.Close()
+		}
+		s.Complete()
+		crash("written")
+		s.Change.Close(func(path string, whole bool) {
+			if kept, _ := os.ReadFile(path); whole && !bytes.Equal(kept, s.old) {
 				t.Fatal("the trash would get other than the old version")
 			}
-		}
-		crash("stripped", s.new)
+		})
+		s.entry = host.None
 	})
-}
-
-func TestASlateUndoesItsPresentCommitAndNoEarlierOne(t *testing.T) {
-	appendix := func(old, more int64) Content {
-		return Content{Keep: old, Shift: old, Size: old + more, Extents: []record.Range{{Len: more}}}
-	}
-	for _, interrupted := range []bool{false, true} {
-		s, end := setUp(t, t.TempDir(), nil, appendix(0, 3), []byte("one"), true)
-		_, err := s.Apply(func() {}, func() error { return nil }) // the log of changes may not outlast a power cut
-		must(t, errors.Join(err, s.Change.Close(nil)))
-		if interrupted {
-			first := s.name
-			s.Change = &Change{File: s.File, Path: "f", Content: appendix(3, 3), Append: true}
-			s.Data = bytes.NewReader([]byte("two"))
-			s.Old, err = s.Tree.Stat(s.File)
-			must(t, errors.Join(err, s.Prepare(s.Change), s.seal(), s.write()))
-			if s.name != first {
-				t.Error("the second commit has made an entry of its own")
-			}
-		}
-		if got, rescued := s.restart(t, "f"); string(got) != "one" || rescued != nil {
-			t.Errorf("interrupted %v: the file has %q, and %q was rescued", interrupted, got, rescued)
-		}
-		end()
-	}
 }
 
 func TestAnEditAfterACrashIsNeverUndone(t *testing.T) {
@@ -223,7 +224,7 @@ func TestAnEditAfterACrashIsNeverUndone(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s, end := setUp(t, t.TempDir(), old, Content{Size: 2 * blockSize, Extents: []record.Range{{Len: 2 * blockSize}}}, data, false)
 			defer end()
-			must(t, s.seal())
+			s.begin(t, true)
 			_, err := s.File.WriteAt(data[:blockSize], 0)
 			_, err1 := s.File.WriteAt([]byte("edit"), off)
 			want, err2 := os.ReadFile(s.dir + "/f")
@@ -238,7 +239,8 @@ func TestAnEditAfterACrashIsNeverUndone(t *testing.T) {
 func TestRecoveryFindsAFileThatWasMoved(t *testing.T) {
 	s, end := setUp(t, t.TempDir(), []byte("old"), Content{Size: 5, Extents: []record.Range{{Len: 5}}}, []byte("newer"), false)
 	defer end()
-	must(t, errors.Join(s.seal(), s.write(), s.File.Chmod(0o600)))
+	s.begin(t, false)
+	must(t, errors.Join(s.File.Append([]byte("er")), s.File.Chmod(0o600)))
 	must(t, errors.Join(os.Mkdir(s.dir+"/d", 0o700), os.Rename(s.dir+"/f", s.dir+"/d/g"), os.WriteFile(s.dir+"/f", []byte("newer"), 0o600)))
 	got, _ := s.restart(t, "d/g")
 	other, _ := os.ReadFile(s.dir + "/f")
@@ -259,8 +261,8 @@ func TestTheFormatOfAnEntryIsFixed(t *testing.T) {
 	must(t, err)
 	defer fd.Close()
 	must(t, fd.Append((&header{
-		record.ID{Ino: 13, Gen: 14}, []byte("d/f"), record.ID{Ino: 1, Gen: 2}, once.Key{Client: record.ClientID{3}, Seq: 4}, 5, 0o100644, 6, 7, record.Time{Sec: 8, Nsec: 9},
-		3, 10, two, []byte{11}, []record.Range{{Off: 2, Len: 1}}, 12, two, false,
+		record.ID{Ino: 13, Gen: 14}, []byte("d/f"), record.ID{Ino: 1, Gen: 2}, once.Key{Client: record.ClientID{3}, Seq: 4}, 5,
+		versions{0o100644, 6, 7, record.Time{Sec: 8, Nsec: 9}, 3, 10, two, []byte{11}, []record.Range{{Off: 2, Len: 1}}, 12, two}, false,
 	}).encode()))
 	if got, _ := os.ReadFile(name); string(got) != want {
 		t.Errorf("%q", got)

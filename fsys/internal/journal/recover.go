@@ -3,199 +3,284 @@
 package journal
 
 import (
-	"bytes"
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io/fs"
+	"io"
 	"os"
-	"path/filepath"
 	"slices"
+	"strings"
 
-	"github.com/cespare/xxhash/v2"
+	"github.com/hugelgupf/p9/linux"
 	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
+	"github.com/lbfs9p/lbfs/fsys/internal/once"
 	"github.com/lbfs9p/lbfs/fsys/internal/state"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-var errOtherExport = errors.New("the entry is for another export")
+var errOtherExport = errors.New("it is for another export")
 
-// Recover undoes each commit that was under way when the server stopped,
-// unless it is logged as done. If someone has changed the file
-// since, it is left alone and rescue is given its path and the saved bytes.
-// An entry for another export is kept until its file is served again.
-func (j *Journal) Recover(rescue func(path string, saved Content) error) error {
-	names, err := os.ReadDir(j.Dir)
-	if err != nil || len(names) == 0 {
+// A Rescuer durably keeps the old bytes of a file that someone has changed since
+// a write to it was interrupted. That file is left alone.
+type Rescuer func(path string, saved Content) error
+
+// Recover settles each plan that was under way when the server stopped. One for
+// another export is kept until that is served again.
+func (j *Journal) Recover(rescue Rescuer) error {
+	entries, err := os.ReadDir(j.Dir)
+	if err != nil {
 		return err
 	}
-	for _, e := range names {
-		name := filepath.Join(j.Dir, e.Name())
-		if err := j.replay(name, rescue); errors.Is(err, errOtherExport) {
-			j.Log.Error("an interrupted commit is for another folder than the one being served; is its file system mounted?", "entry", name)
+	kept := map[string]bool{}
+	for _, e := range entries {
+		if strings.HasSuffix(e.Name(), oldSuffix) {
 			continue
-		} else if err != nil {
-			return fmt.Errorf("undoing the interrupted commit %s: %w", name, err)
 		}
-		if err := os.Remove(name); err != nil {
-			return err
+		err := j.undoEntry(e.Name(), rescue)
+		kept[e.Name()] = j.isForeign(err)
+		if err != nil && !kept[e.Name()] {
+			return fmt.Errorf("undoing the interrupted commit %s: %w", j.path(e.Name()), err)
 		}
 	}
-	return state.Sync(j.Dir)
+	for key, texts := range j.Once.Plans() {
+		p, err := decodePlan(texts)
+		if err == nil {
+			err = j.settle(key, p, rescue)
+		}
+		if j.isForeign(err) {
+			for _, s := range p.Steps {
+				if s.Write != nil {
+					kept[s.Write.Entry] = true
+				}
+			}
+		} else if err != nil {
+			return fmt.Errorf("settling an interrupted change: %w", err)
+		}
+	}
+	if err := j.Once.Sync(); err != nil || len(entries) == 0 {
+		return err
+	}
+	for _, e := range entries {
+		if !kept[e.Name()] {
+			err = errors.Join(err, os.Remove(j.path(e.Name())))
+		}
+	}
+	return errors.Join(err, state.Sync(j.Dir))
 }
 
-func (j *Journal) replay(name string, rescue func(string, Content) error) error {
-	entry, err := host.OpenPath(name, unix.O_RDONLY)
-	if err != nil {
-		return err
+func (j *Journal) isForeign(err error) bool {
+	if !errors.Is(err, errOtherExport) {
+		return false
 	}
-	defer entry.Close()
-	h, err := readHeader(entry)
-	if h == nil || j.Once.IsDone(h.Once) { // without a header, the file was not touched
-		return err
+	j.Log.Error("an interrupted change is for another folder than the one being served; is its file system mounted?")
+	return true
+}
+
+// decodePlan reads a plan, and adds its amendments to its Outcomes.
+func decodePlan(texts [][]byte) (*Plan, error) {
+	p := new(Plan)
+	if err := json.Unmarshal(texts[0], p); err != nil {
+		return nil, err
 	}
-	// The file may be here even so, as when the folder above its export is served.
-	foreign := h.Export != j.Root
-	path := string(h.Path)
-	fd, a, err := j.Tree.Find(j.Tree.Root, path, h.ID)
-	if errors.Is(err, unix.ESTALE) {
-		fd, a, err = j.search(h.ID)
-	}
-	if errors.Is(err, unix.ESTALE) && foreign {
-		return errOtherExport
-	} else if errors.Is(err, unix.ESTALE) { // it has been removed
-		return nil
-	} else if err != nil {
-		return err
-	}
-	defer fd.Close()
-	if h.ModeOnly {
-		return fd.Chmod(h.Mode)
-	}
-	file, err := fd.Open(unix.O_RDWR)
-	if errors.Is(err, unix.EACCES) {
-		file, err = j.OpenOwned(fd, path, &a)
-	}
-	if err != nil {
-		return fmt.Errorf("%s: %w", path, err)
-	}
-	defer file.Close()
-	if ours, err := isOurs(file, entry, h, a.Size); err != nil {
-		return err
-	} else if !ours && foreign && a.ID.Gen == 0 { // a number alone may be another file's
-		return errOtherExport
-	} else if !ours {
-		j.Log.Warn("a file was changed after a commit to it was interrupted, and is left as it is", "path", path)
-		if len(h.Saved) == 0 {
-			return nil
+	for _, text := range texts[1:] {
+		var o record.Outcome
+		if err := json.Unmarshal(text, &o); err != nil {
+			return nil, err
 		}
-		return rescue(path, Content{Size: h.OldSize, Extents: h.Saved, Data: entry})
+		p.Outcomes = slices.DeleteFunc(p.Outcomes, func(earlier record.Outcome) bool { return earlier.Step == o.Step })
+		p.Outcomes = append(p.Outcomes, o)
+		if i := o.Step - p.First; i >= 0 && i < len(p.Steps) && (o.Errno != 0 || o.SetAside) {
+			p.Steps[i].Idle = true
+		}
 	}
-	j.Log.Info("undoing an interrupted commit", "path", path)
-	now, err := j.restore(file, entry, h)
+	return p, nil
+}
+
+func (j *Journal) settle(key once.Key, p *Plan, rescue Rescuer) error {
+	s, err := j.survey(p)
+	if err != nil {
+		return err
+	}
+	if p.Export != j.Root && s.lacksFiles() {
+		return errOtherExport
+	}
+	made := s.made(s)
+	j.Log.Info("settling an interrupted change", "steps", p.Count, "made", p.First+made)
+	if err := s.mend(made, rescue); err != nil {
+		return err
+	}
+	if err := s.sync(); err != nil {
+		return err
+	}
+	outcome, err := Receipt(record.BatchReply{Outcomes: s.outcomes(made), Files: s.results(made)}, p.Single)
 	if err == nil {
-		j.Once.Undo(h.Once, h.Base, now)
+		j.Once.Settle(key, outcome)
 	}
 	return err
 }
 
-func readHeader(entry host.FD) (*header, error) {
-	var tail [16]byte
-	size, _, err := entry.Usage()
-	if size -= int64(len(tail)); err != nil || size < 0 {
-		return nil, err
+// lacksFiles reports whether a plan's files may be elsewhere. They may be here
+// though its export is another, as when the folder above that one is served.
+func (s *scene) lacksFiles() bool {
+	for _, at := range s.found {
+		if at.attr.ID.Gen == 0 { // a number alone may be another file's
+			return true
+		}
 	}
-	if _, err := entry.ReadAt(tail[:], size); err != nil {
-		return nil, err
-	}
-	n := binary.LittleEndian.Uint64(tail[:])
-	if n > uint64(size) {
-		return nil, nil
-	}
-	b := make([]byte, n)
-	if _, err := entry.ReadAt(b, size-int64(n)); err != nil {
-		return nil, err
-	}
-	if xxhash.Sum64(b) != binary.LittleEndian.Uint64(tail[8:]) {
-		return nil, nil
-	}
-	var h header
-	if err := json.Unmarshal(b, &h); err != nil {
-		return nil, fmt.Errorf("its header is whole, but cannot be read: %w", err)
-	}
-	return &h, nil
+	return len(s.found) == 0 || len(s.lost()) > 0
 }
 
-// search looks through the whole tree for a file that has been renamed.
-func (j *Journal) search(id record.ID) (fd host.FD, a record.Attr, err error) {
-	err = unix.ESTALE
-	root := j.Tree.Root.Proc() + "/"
-	_ = filepath.WalkDir(root, func(name string, e fs.DirEntry, unreadable error) error {
-		if unreadable == nil && e.Type().IsRegular() {
-			if f, attr, err1 := j.Tree.Find(j.Tree.Root, name[len(root):], id); err1 == nil {
-				fd, a, err = f, attr, nil
-				return filepath.SkipAll
+// mend undoes the writes after the first made steps, and sets the attributes that those may lack.
+func (s *scene) mend(made int, rescue Rescuer) error {
+	for i := range s.plan.Steps {
+		step := &s.plan.Steps[i]
+		found, examined := s.verdicts[i]
+		if i == made-1 && step.Kind == record.StepMake && !step.Idle && !s.adopted[i] {
+			s.setAgain(step.File, made)
+		}
+		if !examined || i >= made && len(step.Write.Dirty) == 0 {
+			continue
+		}
+		at := s.found[step.File]
+		untouched := found.hasOld && at.attr.MTime == step.Write.MTime
+		if i < made && !found.ours || i >= made && untouched {
+			continue
+		}
+		err := s.useWritten(i, func(file host.FD, old io.ReaderAt, _ io.Reader) error {
+			switch {
+			case i < made:
+				return nil
+			case !found.ours:
+				return s.journal.leave(at.path, old, &step.Write.versions, rescue)
 			}
+			s.journal.Log.Info("undoing an interrupted commit", "path", at.path)
+			return s.journal.restore(file, old, &step.Write.versions)
+		})
+		if err != nil {
+			return err
+		}
+		if found.ours {
+			s.setAgain(step.File, made)
+		}
+	}
+	return nil
+}
+
+// leave gives up on a file that someone has changed since a write to it was interrupted.
+func (j *Journal) leave(path string, old io.ReaderAt, v *versions, rescue Rescuer) error {
+	j.Log.Warn("a file was changed after a commit to it was interrupted, and is left as it is", "path", path)
+	if len(v.Saved) == 0 {
+		return nil
+	}
+	return rescue(path, Content{Size: v.OldSize, Extents: v.Saved, Data: old})
+}
+
+// setAgain gives a file the attributes that the first made steps set. One that
+// was refused then is refused now, to no effect.
+func (s *scene) setAgain(slot record.Slot, made int) {
+	if !s.exists(slot) {
+		return
+	}
+	_ = s.use(slot, func(fd host.FD, a *record.Attr) error {
+		for _, step := range s.plan.Steps[:made] {
+			if step.Idle || s.found[step.File].attr.ID != a.ID {
+				continue
+			}
+			if step.Kind == record.StepMake { // what it has inherited stays
+				step.Set.Mode |= a.Mode.Permissions()
+			}
+			_ = s.journal.Tree.Set(fd, a.Mode, step.Set)
 		}
 		return nil
 	})
-	return fd, a, err
 }
 
-// isOurs reports whether the file is in a state that the commit could have
-// left: each block that it writes or cuts off is old, new, or not yet on the
-// disk, and the rest of what it covers is as it was.
-func isOurs(file, entry host.FD, h *header, size int64) (bool, error) {
-	ours := size >= min(h.OldSize, h.NewSize) && size <= max(h.OldSize, h.NewSize)
-	sums, old := h.Sums, make([]byte, record.PieceSize)
-	cut := record.Overlap(record.Range{Off: h.NewSize, Len: max(0, h.OldSize-h.NewSize)}, h.Saved)
-	err := pieces(slices.Concat(h.Dirty, cut), func(r record.Range, now []byte) error {
-		kept := r.Clip(record.Range{Len: h.OldSize}).Len
-		clear(old[kept:r.Len])
-		if err := errors.Join(host.Fill(file, now, r.Off), host.Fill(entry, old[:kept], r.Off)); err != nil {
+// sync makes durable what a server that was killed has left in the kernel's cache.
+func (s *scene) sync() error {
+	for slot := range s.found {
+		err := s.use(slot, func(fd host.FD, a *record.Attr) error {
+			set := s.journal.Tree.NewSyncSet(a.ID)
+			set.Near(s.journal.Tree.Root)
+			set.Changed(fd)
+			return set.Sync()
+		})
+		if err != nil && !errors.Is(err, unix.ESTALE) {
 			return err
 		}
-		for _, b := range h.blocks(r) {
-			block := b.In(now, r.Off)
-			isNew := len(sums) >= 8 && xxhash.Sum64(block) == binary.LittleEndian.Uint64(sums)
-			ours = ours && (isNew || isZero(block) || bytes.Equal(block, b.In(old, r.Off)))
-			sums = sums[min(8, len(sums)):]
-		}
-		return nil
-	})
-	if err != nil {
-		return false, err
 	}
-	same := xxhash.New()
-	err = pieces(h.Same, func(r record.Range, now []byte) error {
-		err := host.Fill(file, now, r.Off)
-		_, _ = same.Write(now) // it cannot fail
-		return err
-	})
-	return ours && same.Sum64() == h.SameSum, err
+	return nil
 }
 
-// restore puts the old version back, and returns the stamp that it now has.
-// It can be cut short and run again.
-func (j *Journal) restore(file, entry host.FD, h *header) (record.Stamp, error) {
-	if err := file.Truncate(h.OldSize); err != nil {
-		return 0, err
+func (s *scene) outcomes(made int) []record.Outcome {
+	p := s.plan
+	logged := map[int]record.Outcome{}
+	for _, o := range p.Outcomes {
+		logged[o.Step] = o
 	}
-	err := pieces(h.Saved, func(r record.Range, buf []byte) error {
-		if err := host.Fill(entry, buf, r.Off); err != nil {
-			return err
+	var outcomes []record.Outcome
+	for i := range p.Count {
+		o, odd := logged[i]
+		switch {
+		case i >= p.First+made:
+			outcomes = append(outcomes, record.Outcome{Step: i, Errno: linux.ECANCELED})
+		case odd:
+			outcomes = append(outcomes, o)
+		case s.adopted[i-p.First]:
+			outcomes = append(outcomes, record.Outcome{Step: i, Astray: true})
 		}
-		return writeSparse(file, buf, r.Off, h.OldSize)
-	})
-	if err != nil {
-		return 0, err
 	}
-	// These fail only for a file of another owner, whose attributes the commit could not set either.
-	_ = j.Tree.Set(file, h.Mode, record.Set{HasUID: true, HasGID: true, UID: h.UID, GID: h.GID})
-	_ = j.Tree.Set(file, h.Mode, record.Set{HasMode: true, HasMTime: true, Mode: h.Mode, MTime: h.MTime})
-	now, err := j.Tree.Stat(file)
-	return now.Stamp(), errors.Join(err, file.Sync())
+	return outcomes
+}
+
+func (s *scene) results(made int) []record.Result {
+	unmade := map[record.Slot]bool{}
+	steps := map[record.ID][]int{}
+	for i, step := range s.plan.Steps {
+		if step.Kind == record.StepMake && (i >= made || step.Idle) {
+			unmade[step.File] = true
+		}
+		if !step.Idle {
+			id := s.plan.file(step.File).ID
+			steps[id] = append(steps[id], i)
+		}
+	}
+	var results []record.Result
+	for i, f := range s.plan.Files {
+		if !f.Named {
+			continue
+		}
+		r := record.Result{Slot: record.Slot(i + 1), Gone: true}
+		if s.exists(r.Slot) && !unmade[r.Slot] {
+			_ = s.use(r.Slot, func(fd host.FD, a *record.Attr) error { // if it fails, the file has just gone
+				changed := a.Mode.IsRegular() && !s.explains(&f, a, steps[f.ID], made)
+				r = record.Result{Slot: r.Slot, Attr: *a, Surprised: f.Surprised || changed, Overtaken: f.Overtaken || changed}
+				return fd.Describe("", &r.Attr)
+			})
+		}
+		results = append(results, r)
+	}
+	return results
+}
+
+// explains reports whether a regular file looks as the first made steps have left it. steps are those about it.
+func (s *scene) explains(f *File, now *record.Attr, steps []int, made int) bool {
+	size := f.Size
+	timeFits := now.MTime == f.MTime
+	for _, i := range steps {
+		step := &s.plan.Steps[i]
+		if step.Write != nil && !s.verdicts[i].ours {
+			return false
+		}
+		if step.Write != nil && i < made {
+			size = step.Write.NewSize
+		}
+		if step.Set.HasMTime && !step.Set.Now {
+			timeFits = timeFits || now.MTime == step.Set.MTime
+		} else if step.Set.HasMTime || step.Kind == record.StepWrite {
+			timeFits = timeFits || i <= made
+		}
+	}
+	return now.Size == size && timeFits
 }

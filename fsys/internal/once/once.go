@@ -1,38 +1,30 @@
 //go:build linux
 
-// Package once remembers which changes have been made, across restarts, so that
-// one whose answer was lost is not made again.
+// Package once remembers which changes have been made, across restarts and
+// power cuts, so that one whose answer was lost is not made again.
+//
+// A change first logs its plan, which this package does not read, and later its
+// outcome. A plan that has no outcome after it is one that a crash interrupted.
 package once
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"encoding/binary"
-	"errors"
-	"hash/crc32"
-	"io/fs"
 	"log/slog"
 	"maps"
-	"os"
-	"path/filepath"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/hugelgupf/p9/linux"
-	"golang.org/x/sys/unix"
 
-	"github.com/lbfs9p/lbfs/fsys/internal/host"
-	"github.com/lbfs9p/lbfs/fsys/internal/state"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
 const (
 	keep         = 90 * 24 * time.Hour // how long a silent client is remembered
-	maxPerClient = 1 << 16
-	maxChanges   = 1 << 18 // of all clients; past it, those silent for longest are forgotten
-	slack        = 1 << 14 // dead lines that the file may hold
+	maxBytes     = 32 << 20            // of all clients' outcomes; past it, those silent for longest are forgotten
+	maxPerClient = maxBytes / 4
 )
 
 // A Key names a change.
@@ -47,10 +39,11 @@ type Phase uint8
 // The phases.
 const (
 	Unseen Phase = iota // it has had no effect
-	Begun               // the server stopped in the middle: look at the file system
+	Begun               // the server stopped in the middle, and left no plan: look at the file system
 	Done
 	Undone // it was rolled back, which left the contents of Before in the state After
 	gone   // the client has left
+	Fenced // the client has been told that it never came
 )
 
 // A Mark stands for a file's ID. An inode number alone would not do: the next
@@ -68,130 +61,164 @@ func MarkOf(id record.ID) Mark {
 // An Outcome is what a repeated request needs to know.
 type Outcome struct {
 	Phase         Phase
-	File          Mark // the file that was to be made, moved or removed
+	File          Mark // of a change that is Begun: the file that was to be made, moved or removed
 	Before, After record.Stamp
 	Conflict      uint64
+	Reply         []byte // of a batch
 }
 
-// A line is the file's unit: these fields, little-endian, and their CRC-32.
-type line struct {
-	Key
-	Floor uint64
-	Time  int64
-	Outcome
-}
-
-var lineSize = binary.Size(line{}) + 4
-
-func (l line) append(b []byte) []byte {
-	le := binary.LittleEndian
-	b = le.AppendUint64(append(b, l.Client[:]...), l.Seq)
-	b = append(le.AppendUint64(le.AppendUint64(b, l.Floor), uint64(l.Time)), byte(l.Phase))
-	for _, n := range [...]uint64{uint64(l.File), uint64(l.Before), uint64(l.After), l.Conflict} {
-		b = le.AppendUint64(b, n)
-	}
-	return le.AppendUint32(b, crc32.ChecksumIEEE(b[len(b)-(lineSize-4):]))
-}
+// cost is about the memory that o takes.
+func (o *Outcome) cost() int { return 128 + len(o.Reply) }
 
 type client struct {
 	floor   uint64
 	seen    int64
-	changes map[uint64]Outcome
+	changes map[uint64]Outcome // those at or above the floor
+	cost    int                // of changes
+}
+
+func (c *client) drop(seq uint64) {
+	if o, ok := c.changes[seq]; ok {
+		c.cost -= o.cost()
+		delete(c.changes, seq)
+	}
 }
 
 // A Log is the memory of changes.
 type Log struct {
-	path string
-	log  *slog.Logger
+	log *slog.Logger
 
-	mu      sync.Mutex
-	fd      host.FD                     // guarded by mu, as are the rest
-	lines   int                         // in the file
-	compact int                         // at this many lines
-	clients map[record.ClientID]*client // each with the changes at or above its floor
+	syncing sync.Mutex // held during a sync; taken before mu
+	synced  uint64     // entries that are durable; guarded by syncing
+
+	mu      sync.Mutex // guards the rest
+	files   *files
+	written uint64 // entries so far
+	clients map[record.ClientID]*client
+	plans   map[Key][][]byte // each with its amendments
 	running map[Key]chan struct{}
 }
 
-// Open reads the log in dir.
+// Open reads the log in dir, and converts one of format 1.
 func Open(dir string, log *slog.Logger) (*Log, error) {
-	l := &Log{path: filepath.Join(dir, "log"), log: log, clients: map[record.ClientID]*client{}, running: map[Key]chan struct{}{}}
-	b, err := os.ReadFile(l.path)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	l := &Log{log: log, clients: map[record.ClientID]*client{}, plans: map[Key][][]byte{}, running: map[Key]chan struct{}{}}
+	var err error
+	l.files, err = openFiles(dir, l.apply)
+	if err != nil {
 		return nil, err
 	}
-	for ; len(b) >= lineSize; b, l.lines = b[lineSize:], l.lines+1 {
-		var ln line
-		if _, err := binary.Decode(b, binary.LittleEndian, &ln); err == nil && bytes.Equal(ln.append(nil), b[:lineSize]) {
-			l.apply(ln)
-		}
-	}
-	l.compact = slack
-	if l.fd, err = host.OpenPath(l.path, unix.O_WRONLY|unix.O_CREAT); err != nil {
-		return nil, err
-	}
-	if err := state.Sync(dir); err != nil {
+	if err := l.convertFormat1(dir); err != nil {
 		l.Close()
 		return nil, err
 	}
 	return l, nil
 }
 
-// Close closes the file.
-func (l *Log) Close() { l.fd.Close() }
+// Close closes the files.
+func (l *Log) Close() { l.files.close() }
 
-func (l *Log) apply(ln line) {
-	if ln.Phase == gone {
-		delete(l.clients, ln.Client)
-		return
+// apply brings the memory up to date with an entry. The caller holds l.mu.
+func (l *Log) apply(e *entry) {
+	switch {
+	case e.kind == kindPlan:
+		l.plans[e.Key] = [][]byte{e.text}
+		l.remember(e) // its floor
+	case e.kind == kindAmendment:
+		if plan, ok := l.plans[e.Key]; ok {
+			l.plans[e.Key] = append(plan, e.text)
+		}
+	case e.outcome.Phase == gone:
+		delete(l.clients, e.Client)
+	default:
+		delete(l.plans, e.Key)
+		l.remember(e)
 	}
-	c := l.clients[ln.Client]
+}
+
+// remember keeps an outcome. The caller holds l.mu.
+func (l *Log) remember(e *entry) {
+	c := l.clients[e.Client]
 	if c == nil {
 		c = &client{changes: map[uint64]Outcome{}}
-		l.clients[ln.Client] = c
+		l.clients[e.Client] = c
 	}
-	c.seen = ln.Time
-	if c.changes[ln.Seq] = ln.Outcome; ln.Phase == Unseen {
-		delete(c.changes, ln.Seq)
+	c.seen = e.time
+	c.drop(e.Seq)
+	if e.outcome.Phase != Unseen {
+		c.changes[e.Seq] = e.outcome
+		c.cost += e.outcome.cost()
 	}
-	if ln.Floor > c.floor {
-		c.floor = ln.Floor
-		maps.DeleteFunc(c.changes, func(seq uint64, _ Outcome) bool { return seq < c.floor })
-	}
-}
-
-// write does not fail: on a full disk, removing files must still work.
-func (l *Log) write(ln line) {
-	ln.Time = time.Now().Unix()
-	l.apply(ln)
-	if _, err := l.fd.WriteAt(ln.append(nil), int64(l.lines*lineSize)); err != nil {
-		l.log.Warn("cannot log a change, so a restart would forget it", "err", err)
-	} else if l.lines++; l.lines >= l.compact {
-		l.rewrite()
+	if e.floor > c.floor {
+		c.floor = e.floor
+		for seq := range c.changes {
+			if seq < c.floor {
+				c.drop(seq)
+			}
+		}
 	}
 }
 
-func (l *Log) rewrite() {
-	var b []byte
+// write adds an entry to the memory and, unless it fails, to the file.
+func (l *Log) write(e *entry) error {
+	e.time = time.Now().Unix()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.apply(e)
+	l.written++
+	if l.files.append(e) {
+		return nil
+	}
+	return l.files.rewrite(l.live())
+}
+
+// live forgets old clients, and returns entries for all that is left. The caller holds l.mu.
+func (l *Log) live() (entries []*entry) {
+	cost := 0
 	latestFirst := func(a, b record.ClientID) int { return cmp.Compare(l.clients[b].seen, l.clients[a].seen) }
 	for _, id := range slices.SortedFunc(maps.Keys(l.clients), latestFirst) {
 		c := l.clients[id]
-		if time.Since(time.Unix(c.seen, 0)) > keep || len(b) >= maxChanges*lineSize || len(c.changes) == 0 {
+		if time.Since(time.Unix(c.seen, 0)) > keep || cost >= maxBytes || len(c.changes) == 0 {
 			delete(l.clients, id)
 			continue
 		}
+		cost += c.cost
 		for seq, o := range c.changes {
-			b = line{Key{id, seq}, c.floor, c.seen, o}.append(b)
+			entries = append(entries, &entry{kind: kindOutcome, Key: Key{id, seq}, floor: c.floor, time: c.seen, outcome: o})
 		}
 	}
-	err := state.WriteFile(l.path, b)
-	if err == nil {
-		l.fd.Close()
-		l.lines = len(b) / lineSize
-		l.fd, err = host.OpenPath(l.path, unix.O_WRONLY)
+	for key, plan := range l.plans {
+		entries = append(entries, &entry{kind: kindPlan, Key: key, time: time.Now().Unix(), text: plan[0]})
+		for _, amendment := range plan[1:] {
+			entries = append(entries, &entry{kind: kindAmendment, Key: key, text: amendment})
+		}
 	}
-	if l.compact = 2*l.lines + slack; err != nil {
-		l.log.Warn("cannot compact the log of changes", "err", err)
+	return entries
+}
+
+// Sync makes all entries so far survive the machine. Callers that overlap share a flush.
+func (l *Log) Sync() error {
+	l.mu.Lock()
+	wanted := l.written
+	l.mu.Unlock()
+
+	l.syncing.Lock()
+	defer l.syncing.Unlock()
+	if l.synced >= wanted {
+		return nil
 	}
+	l.mu.Lock()
+	written := l.written
+	fd, whole := l.files.current()
+	l.mu.Unlock()
+	if !whole || fd.SyncData() != nil { // after a failure, the kernel may have dropped what was written
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		if err := l.files.rewrite(l.live()); err != nil {
+			return err
+		}
+	}
+	l.synced = written
+	return nil
 }
 
 // IsDone reports whether the change has been made.
@@ -202,87 +229,130 @@ func (l *Log) IsDone(k Key) bool {
 	return c != nil && c.changes[k.Seq].Phase == Done
 }
 
-// Undo notes that a commit to a file in the state before was rolled back. The
-// client's next try must not take the file's new stamp for another's change.
-func (l *Log) Undo(k Key, before, after record.Stamp) {
-	(&Turn{Key: k, log: l}).Note(Outcome{Phase: Undone, Before: before, After: after})
+// Plans returns the plans that have no outcome, each followed by its amendments.
+func (l *Log) Plans() map[Key][][]byte {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return maps.Clone(l.plans)
 }
+
+// Settle notes the outcome of a change that a crash interrupted.
+func (l *Log) Settle(k Key, o Outcome) { (&Turn{Key: k, log: l}).Note(o) }
 
 // Forget drops a client that will not come back.
 func (l *Log) Forget(id record.ClientID) {
 	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.clients[id] != nil {
-		l.write(line{Key: Key{Client: id}, Outcome: Outcome{Phase: gone}})
+	known := l.clients[id] != nil
+	l.mu.Unlock()
+	if known {
+		l.Settle(Key{Client: id}, Outcome{Phase: gone})
 	}
 }
 
-// A Turn is the right to make a change. One with a zero Seq remembers nothing.
+// A Turn is the right to make a change.
 type Turn struct {
 	Key
 	Outcome // so far
 	log     *Log
 	floor   uint64
+	planned bool
 }
 
-// Begin waits until no other request is making the same change. End must follow.
+var (
+	errBelowFloor = &record.Error{Errno: linux.EALREADY, Text: "the change is older than the client's own floor; is its cache folder a copy of one in use?"}
+	errTooMany    = &record.Error{Errno: linux.ENOBUFS, Text: "too many changes whose answers the client has not acknowledged"}
+	errUnsettled  = &record.Error{Errno: linux.EIO, Text: "the change was interrupted, and the server must be restarted on its export to settle it"}
+)
+
+// Begin waits until no other request is making the same change. End must
+// follow. A change whose Seq is zero is forgotten as soon as it is made.
 func (l *Log) Begin(ctx context.Context, id record.ClientID, o record.Once) (*Turn, error) {
-	t := &Turn{Key: Key{id, o.Seq}, log: l, floor: o.Floor}
 	if o.Seq == 0 {
-		return t, nil
+		return &Turn{Key: Key{Client: randomClient()}, log: l}, nil
 	}
-	l.mu.Lock()
-	for l.running[t.Key] != nil {
-		other := l.running[t.Key]
-		l.mu.Unlock()
+	t := &Turn{Key: Key{id, o.Seq}, log: l, floor: o.Floor}
+	for {
+		other, err := l.take(t)
+		if other == nil {
+			return t, err
+		}
 		select {
 		case <-other:
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
-		l.mu.Lock()
 	}
+}
+
+// take gives t its turn, or returns a channel that is closed when another's ends.
+func (l *Log) take(t *Turn) (<-chan struct{}, error) {
+	l.mu.Lock()
 	defer l.mu.Unlock()
-	if c := l.clients[id]; c != nil {
+	if other := l.running[t.Key]; other != nil {
+		return other, nil
+	}
+	if l.plans[t.Key] != nil {
+		return nil, errUnsettled
+	}
+	if c := l.clients[t.Client]; c != nil {
+		t.Outcome = c.changes[t.Seq]
 		switch {
-		case o.Seq < c.floor:
-			return nil, &record.Error{Errno: linux.EALREADY, Text: "the change is older than the client's own floor; is its cache folder a copy of one in use?"}
-		case len(c.changes) >= maxPerClient && o.Floor <= c.floor && c.changes[o.Seq].Phase == Unseen:
-			return nil, &record.Error{Errno: linux.ENOBUFS, Text: "too many changes whose answers the client has not acknowledged"}
+		case t.Seq < c.floor:
+			return nil, errBelowFloor
+		case c.cost >= maxPerClient && t.floor <= c.floor && t.Phase == Unseen:
+			return nil, errTooMany
 		}
-		t.Outcome = c.changes[o.Seq]
 	}
 	l.running[t.Key] = make(chan struct{})
-	return t, nil
+	return nil, nil
 }
 
-// Note records how far the change has got. The note survives the process.
+// Remembered reports whether the change may be asked about again.
+func (t *Turn) Remembered() bool { return t.Seq != 0 }
+
+// HasPlan reports whether a plan has been logged that has no outcome.
+func (t *Turn) HasPlan() bool { return t.planned }
+
+// Plan logs what is about to be done, in place of any earlier plan. Note must follow.
+func (t *Turn) Plan(plan []byte) error {
+	t.planned = true
+	return t.log.write(&entry{kind: kindPlan, Key: t.Key, floor: t.floor, text: plan})
+}
+
+// Amend adds to the plan, if there is one.
+func (t *Turn) Amend(amendment []byte) error {
+	if !t.planned {
+		return nil
+	}
+	return t.log.write(&entry{kind: kindAmendment, Key: t.Key, text: amendment})
+}
+
+// Note logs how far the change has got, which ends its plan. It does not fail:
+// the change has been made, and the memory has the outcome even if the disk does not.
 func (t *Turn) Note(o Outcome) {
-	if t.Outcome = o; t.Seq != 0 {
-		t.log.mu.Lock()
-		defer t.log.mu.Unlock()
-		t.log.write(line{Key: t.Key, Floor: t.floor, Outcome: o})
+	t.Outcome = o
+	if !t.Remembered() && o.Phase != gone {
+		if !t.planned {
+			return
+		}
+		o = Outcome{}
+	}
+	t.planned = false
+	if err := t.log.write(&entry{kind: kindOutcome, Key: t.Key, floor: t.floor, outcome: o}); err != nil {
+		t.log.log.Warn("cannot log a change, so a restart would forget it", "err", err)
 	}
 }
 
-// Sync makes the notes so far survive the machine.
-func (t *Turn) Sync() error {
-	t.log.mu.Lock()
-	fd, err := t.log.fd.Dup()
-	t.log.mu.Unlock()
-	if err != nil {
-		return err
-	}
-	defer fd.Close()
-	return fd.Sync()
-}
+// Sync makes what has been logged survive the machine.
+func (t *Turn) Sync() error { return t.log.Sync() }
 
 // End gives up the turn.
 func (t *Turn) End() {
-	if t.Seq != 0 {
-		t.log.mu.Lock()
-		defer t.log.mu.Unlock()
-		close(t.log.running[t.Key])
-		delete(t.log.running, t.Key)
+	if !t.Remembered() {
+		return
 	}
+	t.log.mu.Lock()
+	defer t.log.mu.Unlock()
+	close(t.log.running[t.Key])
+	delete(t.log.running, t.Key)
 }

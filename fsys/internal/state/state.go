@@ -14,7 +14,11 @@ import (
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
 )
 
-const format = "lbfs server state 1\n"
+// The two formats have the same parts. What format 1 left in them is read by the parts' own packages.
+const (
+	format  = "lbfs server state 2\n"
+	format1 = "lbfs server state 1\n"
+)
 
 // ErrBusy means that another server has the state folder.
 var ErrBusy = errors.New("another lbfs server is using it")
@@ -50,7 +54,8 @@ func (f *Folder) init() error {
 	}
 	buf := make([]byte, 64)
 	n, _ := f.lock.ReadAt(buf, 0)
-	if n > 0 && string(buf[:n]) != format {
+	found := string(buf[:n])
+	if found != "" && found != format && found != format1 {
 		return fmt.Errorf("its format is %q, and this lbfs knows %q: upgrade lbfs, or give another --state", buf[:n], format)
 	}
 	for _, name := range []string{"index", "journal", "temp", "trash", "conflicts", "holders", "once"} {
@@ -62,7 +67,7 @@ func (f *Folder) init() error {
 			return err
 		}
 	}
-	if n > 0 {
+	if found == format {
 		return nil
 	}
 	if _, err := f.lock.WriteAt([]byte(format), 0); err != nil {

@@ -161,8 +161,7 @@ func (s *Store) admit(name Name, grow int64) (*entry, error) {
 		s.expire(abandoned)
 	}
 	if full() {
-		return nil, &record.Error{Errno: linux.EDQUOT, Text: fmt.Sprintf(
-			"the server's space for uploads is full (its limits are %d bytes and %d files); raise its --temp-size", s.limit, maxFiles)}
+		return nil, s.errFull()
 	}
 	e := s.files[name]
 	if e == nil {
@@ -172,4 +171,28 @@ func (s *Store) admit(name Name, grow int64) (*entry, error) {
 	e.users++
 	s.space += grow
 	return e, nil
+}
+
+func (s *Store) errFull() error {
+	return &record.Error{Errno: linux.EDQUOT, Text: fmt.Sprintf(
+		"the server's space for uploads is full (its limits are %d bytes and %d files); raise its --temp-size", s.limit, maxFiles)}
+}
+
+// CheckRoom fails if a file cannot come to hold n bytes, and otherwise returns how many it lacks.
+func (s *Store) CheckRoom(name Name, n int64) (lacking int64, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	taken := s.space
+	lacking = n
+	for other, e := range s.files {
+		if other == name {
+			lacking = max(0, n-e.space)
+		} else if e.users == 0 && time.Since(e.used) > abandoned {
+			taken -= e.space
+		}
+	}
+	if n > s.limit || lacking > 0 && taken+lacking > s.limit {
+		return 0, s.errFull()
+	}
+	return lacking, nil
 }

@@ -22,6 +22,8 @@ type Options struct {
 	KeyFile   string    // tls: the file with our private key
 	ServerKey string    // tls: the server's public key, or a file of keys to accept
 	Stderr    io.Writer // ssh: its messages and our warnings; nil drops them
+	Lasting   bool      // ssh: the connection is a mount's or a proxy's
+	Redial    *Redial   // nil for the first connection
 }
 
 // Dial connects to addr. The context bounds only the dialing.
@@ -31,10 +33,15 @@ func Dial(ctx context.Context, addr string, opts Options) (io.ReadWriteCloser, e
 	if err != nil {
 		return nil, failure{permanentError{err}}
 	}
+	if opts.Redial != nil && a.Net != lbfsproto.NetSSH { // ssh may have to wait for a person
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, opts.Redial.Limit)
+		defer cancel()
+	}
 	var conn io.ReadWriteCloser
 	switch a.Net {
 	case lbfsproto.NetSSH:
-		conn, err = dialSSH(ctx, a, opts.Stderr)
+		conn, err = dialSSH(ctx, a, opts)
 	case lbfsproto.NetTLS:
 		conn, err = dialTLS(ctx, a, opts)
 	case lbfsproto.NetUnix:

@@ -2,12 +2,12 @@ package dial
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"os"
 	"os/exec"
 	"strings"
 	"sync"
-	"syscall"
 	"time"
 	"unicode"
 )
@@ -21,9 +21,12 @@ type process struct {
 	in     *os.File
 	out    *os.File
 	exited chan struct{} // closed once cmd.ProcessState is set
+
+	reading sync.Mutex // held while out is read
+	closed  bool       // guarded by reading
 }
 
-func startProcess(argv []string, stderr io.Writer) (*process, error) {
+func startProcess(cmd *exec.Cmd, stderr io.Writer) (*process, error) {
 	childIn, in, err := os.Pipe()
 	if err != nil {
 		return nil, err
@@ -36,7 +39,6 @@ func startProcess(argv []string, stderr io.Writer) (*process, error) {
 	}
 	defer childOut.Close()
 
-	cmd := deafToInterrupt(argv)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = childIn, childOut, stderr
 	cmd.WaitDelay = exitGrace / 4 // a ControlPersist master may keep stderr open
 	if err := cmd.Start(); err != nil {
@@ -52,23 +54,62 @@ func startProcess(argv []string, stderr io.Writer) (*process, error) {
 	return p, nil
 }
 
-func (p *process) Read(b []byte) (int, error)  { return p.out.Read(b) }
+func (p *process) Read(b []byte) (int, error) {
+	p.reading.Lock()
+	defer p.reading.Unlock()
+	if p.closed {
+		return 0, os.ErrClosed
+	}
+	return p.out.Read(b)
+}
+
 func (p *process) Write(b []byte) (int, error) { return p.in.Write(b) }
 
-// Close lets the command pass on what was written, and returns once it is gone.
+// Close lets the command pass on what was written, and returns once it is
+// gone. An ssh that closes its output and stays is left alone: it has become
+// the master of the user's other logins.
 func (p *process) Close() error {
+	p.in.Close()
+	switch err := p.drain(); {
+	case err == nil:
+		p.out.Close()
+		p.awaitExit()
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		p.abort()
+	default:
+		p.end()
+	}
+	return nil
+}
+
+// drain ends all reads, and discards output until it ends or exitGrace has passed.
+func (p *process) drain() error {
+	if err := p.out.SetReadDeadline(time.Now()); err != nil {
+		return err
+	}
+	p.reading.Lock()
+	p.closed = true
+	p.reading.Unlock()
+	if err := p.out.SetReadDeadline(time.Now().Add(exitGrace)); err != nil {
+		return err
+	}
+	_, err := io.Copy(io.Discard, p.out)
+	return err
+}
+
+// end gives the command a moment to exit by itself, and returns once it is gone.
+func (p *process) end() {
 	p.in.Close()
 	p.out.Close()
 	if !p.awaitExit() {
 		p.abort()
 	}
-	return nil
 }
 
 // abort tries SIGTERM first, on which ssh restores a terminal that it was
 // reading a password from.
 func (p *process) abort() {
-	if p.cmd.Process.Signal(syscall.SIGTERM) != nil || !p.awaitExit() {
+	if terminate(p.cmd) != nil || !p.awaitExit() {
 		_ = p.cmd.Process.Kill()
 	}
 	<-p.exited
@@ -136,5 +177,16 @@ func (h *heldMessages) takeLast() string {
 	text := bytes.TrimSpace(h.tail)
 	start := bytes.LastIndexByte(text, '\n') + 1
 	h.tail = text[:start:start]
-	return strings.Join(strings.FieldsFunc(string(text[start:]), unicode.IsControl), " ")
+	return withoutControls(string(text[start:]))
+}
+
+// text returns the latest output.
+func (h *heldMessages) text() string {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return string(h.tail)
+}
+
+func withoutControls(line string) string {
+	return strings.Join(strings.FieldsFunc(line, unicode.IsControl), " ")
 }

@@ -1,93 +1,120 @@
 package dial
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
-	"os"
-	"os/exec"
-	"path/filepath"
-	"strings"
 	"sync"
-
-	"github.com/kballard/go-shellquote"
+	"time"
 
 	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/hello"
 )
 
-// defaultRemote reads the same in sh, csh, fish and rc. It adds the usual
-// homes of a user's own programs, which ssh's PATH lacks.
-const defaultRemote = `sh -c 'PATH="$PATH:$HOME/.local/bin:$HOME/bin:$HOME/go/bin"; exec lbfs stdio'`
+// masterHeadStart is how long a shared connection has to answer, before a
+// connection of our own is tried beside it.
+const masterHeadStart = 2 * time.Second
 
 // warned holds the hosts whose login noise has been reported, so that
 // reconnecting does not repeat it.
 var warned sync.Map
 
-func dialSSH(ctx context.Context, a lbfsproto.Addr, stderr io.Writer) (io.ReadWriteCloser, error) {
-	argv, err := sshCommand(a)
+func dialSSH(ctx context.Context, a lbfsproto.Addr, opts Options) (io.ReadWriteCloser, error) {
+	if opts.Stderr == nil {
+		opts.Stderr = io.Discard
+	}
+	c, err := newSSHCommand(a, opts)
 	if err != nil {
-		return nil, permanentError{err}
-	}
-	if stderr == nil {
-		stderr = io.Discard
-	}
-	messages := holdMessages(stderr)
-	defer messages.release()
-	p, err := startProcess(argv, messages)
-	if err != nil {
-		return nil, fmt.Errorf("starting ssh: %w", err)
-	}
-	stop := context.AfterFunc(ctx, p.abort)
-	noise, err := greet(p, a)
-	if !stop() {
-		err = fmt.Errorf("waiting for ssh: %w", ctx.Err())
-	}
-	if err != nil {
-		p.Close()
-		if errors.Is(err, io.EOF) {
-			err = whyEnded(a, p.cmd.ProcessState.ExitCode(), messages.takeLast(), noise)
-		}
 		return nil, err
 	}
-	if noise != "" {
-		if _, again := warned.LoadOrStore(a.Host, true); !again {
-			fmt.Fprintf(messages, "lbfs: ignoring %s\n", loginNoise(a, noise))
-		}
+	var p *process
+	switch {
+	case opts.Redial != nil:
+		p, err = opts.Redial.ssh(ctx, c)
+	case c.openSSH:
+		p, err = c.runPastDeadMaster(ctx, manner{unattended: !canPrompt()})
+	default: // a wrapper may be waiting for a password, and is not run twice meanwhile
+		p, err = c.run(ctx, manner{unattended: !canPrompt()})
+	}
+	if err != nil {
+		return nil, err
 	}
 	return p, nil
 }
 
-func sshCommand(a lbfsproto.Addr) ([]string, error) {
-	argv, err := shellquote.Split(os.Getenv("LBFS_SSH"))
+// runPastDeadMaster runs ssh as the user has configured it. That may join a
+// master, which for many is the only way in without a password. But a master
+// does not notice that its link has gone silent. So if it is slow, an ssh
+// with its own connection runs beside it, and the first to be greeted is used.
+func (c sshCommand) runPastDeadMaster(ctx context.Context, m manner) (*process, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var own *process
+	var ownErr error
+	var wg sync.WaitGroup
+	wg.Go(func() {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(masterHeadStart):
+		}
+		if !c.hasMaster(ctx) || ctx.Err() != nil {
+			return
+		}
+		own, ownErr = c.run(ctx, manner{unattended: true, unshared: true})
+		if ownErr == nil {
+			cancel()
+		} else if c.opts.Redial == nil && ctx.Err() == nil {
+			fmt.Fprintf(c.opts.Stderr, "lbfs: waiting for ssh's shared connection; if it is dead, end it with `ssh -O exit %s`\n", c.addr.Host)
+		}
+	})
+	shared, err := c.run(ctx, m)
+	cancel()
+	wg.Wait()
+	switch {
+	case err == nil && own != nil:
+		own.Close()
+	case own != nil:
+		return own, nil
+	case err != nil && isLoginRefusal(ownErr):
+		return nil, ownErr
+	}
+	return shared, err
+}
+
+// run runs ssh once, and returns it when the server has admitted us.
+func (c sshCommand) run(ctx context.Context, m manner) (*process, error) {
+	cmd := deafToTerminal(c.argv(m))
+	var guard promptGuard
+	if m.unattended {
+		guard.attach(cmd)
+		defer guard.close()
+	}
+	messages := holdMessages(c.opts.Stderr)
+	defer messages.release()
+	p, err := startProcess(cmd, messages)
 	if err != nil {
-		return nil, fmt.Errorf("$LBFS_SSH: %w", err)
+		return nil, fmt.Errorf("starting ssh: %w", err)
 	}
-	if len(argv) == 0 {
-		argv = []string{"ssh"}
+	stop := context.AfterFunc(ctx, p.abort)
+	noise, err := greet(p, c.addr)
+	if !stop() {
+		err = fmt.Errorf("waiting for ssh: %w", ctx.Err())
 	}
-	program, err := exec.LookPath(argv[0])
 	if err != nil {
-		return nil, fmt.Errorf("cannot run %q; install OpenSSH, or name an ssh command in $LBFS_SSH", argv[0])
+		p.end()
+		if errors.Is(err, io.EOF) || guard.prompted() && ctx.Err() != nil {
+			err = sshEnd{addr: c.addr, status: p.cmd.ProcessState.ExitCode(), messages: messages, noise: noise, prompted: guard.prompted()}.explain()
+		}
+		return nil, err
 	}
-	argv[0] = program
-	host := a.Host
-	if a.User != "" {
-		host = a.User + "@" + host
+	if noise != "" {
+		if _, again := warned.LoadOrStore(c.addr.Host, true); !again {
+			fmt.Fprintf(messages, "lbfs: ignoring %s\n", loginNoise(c.addr, noise))
+		}
 	}
-	if strings.TrimSuffix(filepath.Base(program), ".exe") == "ssh" {
-		// Undo what a config meant for logins may ask for.
-		argv = append(argv, "-T", "-x", "-a", "-oClearAllForwardings=yes", "-oPermitLocalCommand=no", "-oRemoteCommand=none", "--")
-	} else if strings.HasPrefix(host, "-") {
-		argv = append(argv, "--")
-	}
-	remote := defaultRemote
-	if command := os.Getenv("LBFS_REMOTE"); command != "" {
-		remote = command + " stdio"
-	}
-	return append(argv, host, remote), nil
+	return p, nil
 }
 
 func greet(conn io.ReadWriter, a lbfsproto.Addr) (noise string, err error) {
@@ -104,29 +131,4 @@ func greet(conn io.ReadWriter, a lbfsproto.Addr) (noise string, err error) {
 			a.Host, version, hello.Version)
 	}
 	return noise, hello.ReadVerdict(conn)
-}
-
-func loginNoise(a lbfsproto.Addr, noise string) string {
-	return fmt.Sprintf("output from a login script on %s (%.60q); make it print only in interactive shells", a.Host, strings.TrimSpace(noise))
-}
-
-// whyEnded explains an ssh that exited before the server's verdict.
-func whyEnded(a lbfsproto.Addr, status int, lastWords, noise string) error {
-	const sshFailed, notExecutable, notFound = 255, 126, 127
-	said := cmp.Or(lastWords, fmt.Sprintf("exit status %d", status))
-	switch {
-	case status == notFound || status == notExecutable || strings.Contains(strings.ToLower(said), "command not found"):
-		return permanentf("lbfs cannot be run on %s (%s); install it there, in PATH or ~/.local/bin, or set $LBFS_REMOTE to its path", a.Host, said)
-	case status == sshFailed || status < 0:
-		err := fmt.Errorf("%s; check that ssh alone can log in to %s", strings.TrimSuffix(said, "."), a.Host)
-		for _, lasting := range []string{"Permission denied", "Host key verification failed", "invalid characters", "bad configuration", "Too many authentication failures"} {
-			if strings.Contains(said, lasting) {
-				return permanentError{err}
-			}
-		}
-		return err
-	case noise != "":
-		return permanentf("lbfs did not start (%s); there was only %s", said, loginNoise(a, noise))
-	}
-	return permanentf("lbfs on %s ended without serving (%s); check that `lbfs version` runs there over ssh, and is this release", a.Host, said)
 }

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,33 +11,33 @@ import (
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/conn"
 	"github.com/lbfs9p/lbfs/cli9p/internal/dial"
+	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// connect makes a link and greets the server. Unless patience is zero, it is
-// how long the server may take to answer once it has been reached.
+// connect makes the first link. Zero patience means the session's timeout.
 func (s *Session) connect(ctx context.Context, patience time.Duration) (*link, error) {
+	return s.attempt(ctx, cmp.Or(patience, s.cfg.Timeout), nil)
+}
+
+// attempt makes a link and greets the server, which may take patience to
+// answer once it has been reached. redial is nil for the first link.
+func (s *Session) attempt(ctx context.Context, patience time.Duration, redial *dial.Redial) (*link, error) {
 	o := conn.Options{Compression: s.cfg.Compression, Trace: s.cfg.Trace, Counters: &s.Counters}
-	l, err := s.connectWith(ctx, o, patience)
+	l, err := s.connectWith(ctx, o, patience, redial)
 	// A relay hangs up too when the server behind it is down, so a server once
 	// known to have the extension is not taken for a plain one.
-	if errors.Is(err, conn.ErrRetryPlain) && (patience == 0 || !s.Extended()) {
+	if errors.Is(err, conn.ErrRetryPlain) && (redial == nil || !s.Extended()) {
 		o.Plain = true
-		l, err = s.connectWith(ctx, o, patience)
+		l, err = s.connectWith(ctx, o, patience, redial)
 	}
 	return l, err
 }
 
-func (s *Session) connectWith(ctx context.Context, o conn.Options, patience time.Duration) (*link, error) {
-	dialing := ctx
-	if patience > 0 {
-		var cancel context.CancelFunc
-		dialing, cancel = context.WithTimeout(ctx, 4*patience)
-		defer cancel()
-	} else { // ssh may be asking for a password
-		patience = s.cfg.Timeout
-	}
-	stream, err := dial.Dial(dialing, s.cfg.Addr, dial.Options{KeyFile: s.cfg.KeyFile, ServerKey: s.cfg.ServerKey, Stderr: s.cfg.Stderr})
+func (s *Session) connectWith(ctx context.Context, o conn.Options, patience time.Duration, redial *dial.Redial) (*link, error) {
+	stream, err := dial.Dial(ctx, s.cfg.Addr, dial.Options{
+		KeyFile: s.cfg.KeyFile, ServerKey: s.cfg.ServerKey, Stderr: s.cfg.Stderr, Lasting: s.cfg.Holder != nil, Redial: redial,
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -48,20 +49,27 @@ func (s *Session) connectWith(ctx context.Context, o conn.Options, patience time
 			l.close()
 		}
 	}
-	if errors.Is(err, context.DeadlineExceeded) {
+	switch {
+	case errors.Is(err, context.DeadlineExceeded):
 		return nil, fmt.Errorf("%s did not answer within %v: %w", s.cfg.Addr, patience, linux.ETIMEDOUT)
-	} else if err != nil {
+	case errors.Is(err, errOtherExport):
+		return nil, fmt.Errorf("%w; put the old one back, or unmount and mount again to use the new one", err)
+	case err != nil:
 		return nil, err
 	}
 	return l, nil
 }
 
+// reconnect returns a new link, or nil once ctx has ended.
 func (s *Session) reconnect(ctx context.Context) *link {
 	// An attempt on a silent link must not outlast the silence by much, but one over ssh may need long.
 	patience := 2 * time.Second
-	for pause := 10 * time.Millisecond; ; pause = min(2*pause, time.Second) {
+	lost := time.Now()
+	var redial dial.Redial
+	for pause := 10 * time.Millisecond; ; pause = min(2*pause, s.longestPause(time.Since(lost))) {
 		began := time.Now()
-		l, err := s.connect(ctx, patience)
+		redial.Limit = 4 * patience
+		l, err := s.attempt(ctx, patience, &redial)
 		if err == nil {
 			return l
 		}
@@ -84,4 +92,14 @@ func (s *Session) reconnect(ctx context.Context) *link {
 		case <-time.After(wait):
 		}
 	}
+}
+
+// longestPause bounds the time between attempts, for a server that has been
+// away so long. Firewalls commonly shut out an address for as long as it makes
+// six connections to ssh's port in 30 s, so there the attempts thin out.
+func (s *Session) longestPause(away time.Duration) time.Duration {
+	if a, err := lbfsproto.ParseAddr(s.cfg.Addr); err == nil && a.Net == lbfsproto.NetSSH {
+		return min(max(time.Second, away/10), 8*time.Second)
+	}
+	return time.Second
 }

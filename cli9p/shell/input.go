@@ -13,7 +13,6 @@ type input struct {
 	file    io.Reader
 	buf     []byte
 	pending chan arrival // nil unless a read is under way
-	lines   int          // taken so far
 }
 
 type arrival struct {
@@ -35,7 +34,9 @@ func (in *input) fill(ctx context.Context) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	case a := <-in.pending:
-		if in.pending, in.buf = nil, append(in.buf, a.data...); len(a.data) > 0 {
+		in.pending = nil
+		in.buf = append(in.buf, a.data...)
+		if len(a.data) > 0 {
 			return nil
 		}
 		return a.err
@@ -66,26 +67,34 @@ func (in *input) line(ctx context.Context) (string, error) {
 			}
 		}
 		line := string(in.buf[:end])
-		in.buf, in.lines = in.buf[end:], in.lines+1
+		in.buf = in.buf[end:]
 		return line, nil
 	}
 }
 
-// A document is the lines of the input up to one that is a single dot.
-type document struct {
-	ctx   context.Context
-	input *input
-	rest  string
-	err   error
+// typedText returns the lines that are typed up to one that is a single dot, or up to Ctrl-D.
+func (in *input) typedText(ctx context.Context) io.Reader {
+	return &lineReader{next: func() (string, error) {
+		line, err := in.line(ctx)
+		if strings.TrimRightFunc(line, isBlank) == "." {
+			return "", io.EOF
+		}
+		return line, err
+	}}
 }
 
-func (d *document) Read(p []byte) (int, error) {
-	if d.rest == "" && d.err == nil {
-		if d.rest, d.err = d.input.line(d.ctx); strings.TrimRight(d.rest, "\r\n") == "." {
-			d.rest, d.err = "", io.EOF
-		}
+// A lineReader reads the lines that next returns, until that fails.
+type lineReader struct {
+	next func() (string, error)
+	rest string
+	err  error
+}
+
+func (r *lineReader) Read(p []byte) (int, error) {
+	if r.rest == "" && r.err == nil {
+		r.rest, r.err = r.next()
 	}
-	n := copy(p, d.rest)
-	d.rest = d.rest[n:]
-	return n, d.err
+	n := copy(p, r.rest)
+	r.rest = r.rest[n:]
+	return n, r.err
 }

@@ -60,32 +60,12 @@ func (s *Shell) Run(ctx context.Context) (err error) {
 	if term.IsTerminal(int(s.In.Fd())) && term.IsTerminal(int(s.Out.Fd())) {
 		err = s.converse(ctx)
 	} else {
-		err = s.script(ctx)
+		err = s.runScript(ctx)
 	}
 	if errors.Is(err, errExit) {
 		return nil
 	}
 	return err
-}
-
-func (s *Shell) script(ctx context.Context) error {
-	ctx, stop := signal.NotifyContext(ctx, os.Interrupt)
-	defer stop()
-	for {
-		number := s.input.lines + 1
-		line, err := s.input.line(ctx)
-		if number == 1 {
-			line = strings.TrimPrefix(line, "\ufeff")
-		}
-		if errors.Is(err, io.EOF) {
-			return nil
-		} else if err == nil {
-			err = s.run(ctx, line)
-		}
-		if err != nil {
-			return fmt.Errorf("line %d: %w", number, err)
-		}
-	}
 }
 
 func (s *Shell) converse(ctx context.Context) error {
@@ -100,9 +80,10 @@ func (s *Shell) converse(ctx context.Context) error {
 			return err
 		}
 		command, stop := signal.NotifyContext(ctx, os.Interrupt)
-		err = s.run(command, line)
+		err = s.run(command, line, s.input.typedText(command))
 		interrupted := command.Err() != nil
-		switch stop(); {
+		stop()
+		switch {
 		case ctx.Err() != nil:
 			return ctx.Err()
 		case errors.Is(err, errExit):
@@ -116,8 +97,9 @@ func (s *Shell) converse(ctx context.Context) error {
 	}
 }
 
-func (s *Shell) run(ctx context.Context, line string) error {
-	words, err := split(strings.TrimRight(line, "\r\n"))
+// run carries out a line. A command that takes input reads text.
+func (s *Shell) run(ctx context.Context, line string, text io.Reader) error {
+	words, err := split(line)
 	if err != nil || len(words) == 0 {
 		return err
 	}
@@ -140,7 +122,7 @@ func (s *Shell) run(ctx context.Context, line string) error {
 		}
 		return s.cd(ctx, strings.Join(operands, ""))
 	default:
-		return s.Exec(ctx, Command{args, s.dir, s.localDir, &document{ctx: ctx, input: s.input}})
+		return s.Exec(ctx, Command{args, s.dir, s.localDir, text})
 	}
 	return err
 }

@@ -9,9 +9,14 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
 
 	"github.com/lbfs9p/lbfs/tests/internal/rig"
 )
@@ -76,4 +81,78 @@ func runScript(t *testing.T, r *rig.Rig, server *rig.Server, file string, flags 
 			},
 		},
 	})
+}
+
+const shellScript = "write café\nfirst é\n\nrm is only text here\n.\ncreate 'a b'\n"
+
+func encoded(e encoding.Encoding, text string) string {
+	saved, _ := e.NewEncoder().String(text) // the tests' texts fit
+	return saved
+}
+
+func withLineEnds(end string) string { return strings.ReplaceAll(shellScript, "\n", end) }
+
+func TestShellScriptReadsTheSameHoweverItWasSaved(t *testing.T) {
+	s := newSetup(t, rig.Shape{})
+	for name, script := range map[string]string{
+		"LF":              shellScript,
+		"CRLF":            withLineEnds("\r\n"),
+		"CR":              withLineEnds("\r"),
+		"mixed":           strings.Replace(shellScript, "\n", "\r\n", 2),
+		"BOM":             "\ufeff" + shellScript,
+		"two BOMs":        "\ufeffpwd\n\ufeff" + shellScript,
+		"UTF-16LE":        encoded(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM), withLineEnds("\r\n")),
+		"UTF-16BE":        encoded(unicode.UTF16(unicode.BigEndian, unicode.UseBOM), shellScript),
+		"no last newline": strings.TrimSuffix(shellScript, "\n"),
+		"Ctrl-Z":          withLineEnds("\r\n") + "\x1a",
+		"space after dot": strings.Replace(shellScript, "\n.\n", "\n. \t\u00a0\n", 1),
+		"indented dot":    "  " + strings.Replace(shellScript, "\n.\n", "\n  .\n", 1),
+	} {
+		s.Run("mkdir", name)
+		if res := s.Exec(strings.NewReader(script), s.Bin, "-A", name, "shell"); res.Code != 0 {
+			t.Errorf("%s: %+v", name, res)
+			continue
+		}
+		if got := s.Run("-A", name, "ls") + s.Run("-A", name, "read", "café"); got != "a b\ncafé\nfirst é\n\nrm is only text here\n" {
+			t.Errorf("%s: got %q", name, got)
+		}
+	}
+}
+
+func TestShellScriptKeepsTheTextThatWasMeant(t *testing.T) {
+	s := newSetup(t, rig.Shape{})
+	for script, want := range map[string]string{
+		"write f\nfor DOS\r\nspaces  \n .\n..\n.\n": "for DOS\r\nspaces  \n .\n..\n",
+		"write f\nup to the end":                    "up to the end",
+	} {
+		if res := s.Exec(strings.NewReader(script), s.Bin, "shell"); res.Code != 0 {
+			t.Errorf("%q: %+v", script, res)
+		}
+		s.holds(s.server.Dir+"/f", []byte(want))
+	}
+}
+
+func TestShellScriptThatCouldBeMisreadChangesNothing(t *testing.T) {
+	s := newSetup(t, rig.Shape{})
+	for script, want := range map[string]string{
+		encoded(unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), shellScript): "UTF-16 without a byte-order mark",
+		encoded(utf32.UTF32(utf32.LittleEndian, utf32.UseBOM), shellScript):          "UTF-32",
+		encoded(charmap.Windows1252, shellScript):                                    `line 1: "caf\xe9" is not UTF-8`,
+
+		"write f\nna\xefve\n.\n":           "line 2 is not UTF-8",
+		"write f\ntext\n .\ncreate g\n":    "the command on line 4",
+		"write f\ntext\r\n.\r\ncreate g\n": "one kind of line end",
+		"write f\ntext\r.\rcreate g\r":     "one kind of line end",
+		withLineEnds(" \n"):                "end in spaces",
+		"mkdir “a b”\n":                    "typographic quote",
+		"mkdir a\u00a0b\n":                 "U+00A0",
+	} {
+		res := s.Exec(strings.NewReader(script), s.Bin, "shell")
+		if res.Code != 1 || !strings.Contains(res.Stderr, want) {
+			t.Errorf("%q: %+v, want %q", script, res, want)
+		}
+		if made := s.Run("ls"); made != "" {
+			t.Fatalf("%q made %q", script, made)
+		}
+	}
 }

@@ -77,6 +77,23 @@ func (s *serveFlags) run(ctx context.Context, g *globals, dir string) (err error
 			return err
 		}
 	}
+	// A server that ssh started just leaves, and the next session starts another.
+	err = s.serve(ctx, g, dir, fsys.Open)
+	for errors.Is(err, errReplaced) && s.idle == 0 {
+		err = s.serve(ctx, g, dir, reopenExport(ctx))
+	}
+	if errors.Is(err, errReplaced) {
+		return nil
+	}
+	return err
+}
+
+// serve serves the folder that is now at dir. It ends with errReplaced if another takes its place.
+func (s *serveFlags) serve(ctx context.Context, g *globals, dir string, open exportOpener) (err error) {
+	served, err := os.Stat(dir)
+	if err != nil {
+		return err
+	}
 	// Listening comes first, so that whoever has seen "index ready" can connect.
 	var listeners []net.Listener
 	if s.idle == 0 {
@@ -92,7 +109,7 @@ func (s *serveFlags) run(ctx context.Context, g *globals, dir string) (err error
 
 	var stats serverStats
 	s.export.Logger, s.export.Counters = g.log, stats.counters
-	export, err := fsys.Open(dir, s.export)
+	export, err := open(dir, s.export)
 	if errors.Is(err, fsys.ErrBusy) {
 		return withExit(exitBusy, fmt.Errorf("another server uses the state folder %s, perhaps one that ssh started; use that server, or stop it", s.export.State))
 	} else if err != nil {
@@ -117,11 +134,19 @@ func (s *serveFlags) run(ctx context.Context, g *globals, dir string) (err error
 	}
 	defer stopMetrics()
 
-	ctx, leave := context.WithCancel(ctx)
-	defer leave()
-	door, err := join.Listen(s.export.State, time.Duration(s.idle), func() {
-		g.log.Info("leaving, as nobody is connected")
-		leave()
+	ctx, leave := context.WithCancelCause(ctx)
+	defer leave(nil)
+	name := exportName{dir: dir, served: served, log: g.log, leave: leave}
+	if s.idle > 0 {
+		go name.watch(ctx)
+	}
+	door, err := join.Listen(s.export.State, join.Options{
+		Idle: time.Duration(s.idle),
+		OnIdle: func() {
+			g.log.Info("leaving, as nobody is connected")
+			leave(nil)
+		},
+		Outdated: name.leaveIfReplaced,
 	})
 	switch {
 	case err == nil:
@@ -132,5 +157,9 @@ func (s *serveFlags) run(ctx context.Context, g *globals, dir string) (err error
 		g.log.Warn("ssh sessions cannot share this server", "err", err)
 	}
 	g.log.Info("serving", "dir", dir, "state", s.export.State, "read_only", s.export.ReadOnly)
-	return serveUntilDone(ctx, g.log, server, listeners)
+	err = serveUntilDone(ctx, g.log, server, listeners)
+	if err == nil && errors.Is(context.Cause(ctx), errReplaced) {
+		return errReplaced
+	}
+	return err
 }

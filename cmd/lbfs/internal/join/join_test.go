@@ -21,7 +21,7 @@ func TestSessionJoinsARunningServerWithoutStartingOne(t *testing.T) {
 	if err == nil || !strings.Contains(err.Error(), "disk on fire") {
 		t.Fatalf("a server that fails: %v", err)
 	}
-	l, err := Listen(state, 0, nil)
+	l, err := Listen(state, Options{})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -58,7 +58,7 @@ func TestStarterThatFindsTheFolderBusyTriesAgain(t *testing.T) {
 func TestServerLeavesOnlyAfterAWholeIdleTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		left := make(chan time.Time, 2)
-		l := &listener{idle: time.Minute, onIdle: func() { left <- time.Now() }}
+		l := &listener{opts: Options{Idle: time.Minute, OnIdle: func() { left <- time.Now() }}}
 		l.count(0)
 		time.Sleep(59 * time.Second)
 		l.count(+1)

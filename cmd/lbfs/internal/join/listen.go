@@ -6,7 +6,8 @@
 // each connection. A session that gets no greeting starts a server. The lock
 // on the state folder picks one of several starters, and the others try again.
 // An idle server stops greeting before it leaves, so a session that was greeted
-// is never dropped for idleness.
+// is never dropped for idleness. Nor does a server greet once its path names
+// another directory: it makes way, and the session finds one for the new directory.
 package join
 
 import (
@@ -21,10 +22,16 @@ import (
 
 const socketName = "join.sock"
 
+// Options say when a server takes no more sessions.
+type Options struct {
+	Idle     time.Duration // if positive, OnIdle is called once there has been no session for so long
+	OnIdle   func()
+	Outdated func() bool // asked before each greeting; may be nil
+}
+
 type listener struct {
 	net.Listener
-	idle   time.Duration
-	onIdle func()
+	opts Options
 
 	mu       sync.Mutex
 	sessions int         // guarded by mu
@@ -32,14 +39,13 @@ type listener struct {
 	leaving  bool        // guarded by mu
 }
 
-// Listen opens the socket of a state folder that the caller has locked. If idle
-// is positive, onIdle is called once there has been no session for that long.
-func Listen(state string, idle time.Duration, onIdle func()) (net.Listener, error) {
+// Listen opens the socket of a state folder that the caller has locked.
+func Listen(state string, opts Options) (net.Listener, error) {
 	socket, err := srv.Listen("unix!"+filepath.Join(state, socketName), srv.ListenOptions{})
 	if err != nil {
 		return nil, err
 	}
-	l := &listener{Listener: socket, idle: idle, onIdle: onIdle}
+	l := &listener{Listener: socket, opts: opts}
 	l.count(0)
 	return l, nil
 }
@@ -50,7 +56,7 @@ func (l *listener) Accept() (net.Conn, error) {
 		if err != nil {
 			return nil, err
 		}
-		if !l.count(+1) {
+		if l.opts.Outdated != nil && l.opts.Outdated() || !l.count(+1) {
 			conn.Close()
 			continue
 		}
@@ -74,8 +80,9 @@ func (l *listener) count(delta int) bool {
 	if l.leaving {
 		return false
 	}
-	if l.sessions += delta; l.sessions == 0 && l.idle > 0 {
-		l.timer = time.AfterFunc(l.idle, l.onIdle)
+	l.sessions += delta
+	if l.sessions == 0 && l.opts.Idle > 0 {
+		l.timer = time.AfterFunc(l.opts.Idle, l.opts.OnIdle)
 	}
 	return true
 }

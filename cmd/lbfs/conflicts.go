@@ -49,12 +49,15 @@ func newConflictsCommand(g *globals) *cobra.Command {
 	}
 	cmd := &cobra.Command{
 		Use:   "conflicts [MOUNTPOINT]",
-		Short: "List, fetch and discard versions that lost to another save",
+		Short: "List, compare, restore and discard versions that lost to another save",
 		Long: `When two clients save one file, the last to close wins, and the server keeps the
 version that lost until it is dropped. Conflicts lists such versions.
 
 Given a mount point, it asks that mount's server, and also lists the saves that the
-mount has not been able to send. Get and drop take the mount point with -m.`,
+mount has not been able to send. The other commands take the mount point with -m.
+
+Restore saves the version that lost as the file, and drops it from the list. It
+first copies the version that won to ~/.local/state/lbfs/replaced on this machine.`,
 		Args: operands(0, 1),
 		RunE: list,
 	}
@@ -63,6 +66,8 @@ mount has not been able to send. Get and drop take the mount point with -m.`,
 	cmd.AddCommand(
 		&cobra.Command{Use: "list [MOUNTPOINT]", Short: "List the kept versions", Args: operands(0, 1), RunE: list},
 		&cobra.Command{Use: "get ID [LOCAL]", Short: "Copy a kept version to a new file, or to standard output", Args: operands(1, 2), RunE: v.run(g, v.get)},
+		&cobra.Command{Use: "diff ID", Short: "Show what restoring a kept version would change", Args: operands(1, 1), RunE: v.run(g, v.onConflict(diffConflict))},
+		&cobra.Command{Use: "restore ID", Short: "Put a kept version back in its file's place", Args: operands(1, 1), RunE: v.run(g, v.onConflict(restoreConflict))},
 		&cobra.Command{Use: "drop ID...", Short: "Discard kept versions for good", Args: operands(1, -1), RunE: v.run(g, v.drop)},
 	)
 	return cmd
@@ -72,7 +77,8 @@ mount has not been able to send. Get and drop take the mount point with -m.`,
 // unsent saves matter most when the server is away.
 func (v *conflictsVerb) run(g *globals, verb func(*cobra.Command, []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		if v.g = *g; v.mount == "" {
+		v.g = *g
+		if v.mount == "" {
 			return verb(cmd, args)
 		} else if cmd.Context().Value(shellWorkspace{}) != nil {
 			return usageErrorf("the shell keeps to its own server; run `lbfs conflicts %s` outside it", v.mount)
@@ -83,12 +89,14 @@ func (v *conflictsVerb) run(g *globals, verb func(*cobra.Command, []string) erro
 		}
 		var status struct {
 			Addr, Aname string
+			Dir         string `json:"cache_dir"`
 			Unsent      []keptVersion
 		}
 		if err := json.Unmarshal(text, &status); err != nil {
 			return fmt.Errorf("the status of the mount at %s: %w", v.mount, err)
 		}
 		v.g.addr, v.g.aname, v.unsent = status.Addr, status.Aname, status.Unsent
+		v.g.reachAsMount(status.Dir)
 		return verb(cmd, args)
 	}
 }
@@ -115,7 +123,8 @@ func (v *conflictsVerb) list(cmd *cobra.Command, _ []string) error {
 		if !k.Time.IsZero() {
 			when = k.Time.Format(time.DateTime)
 		}
-		if fmt.Fprintf(table, "%s\t%s\t%d\t%s", shown(k.ID), when, k.Size, shown(k.Path)); k.Error != "" {
+		fmt.Fprintf(table, "%s\t%s\t%d\t%s", shown(k.ID), when, k.Size, shown(k.Path))
+		if k.Error != "" {
 			fmt.Fprintf(table, "  (%s)", oneLine(k.Error))
 		}
 		fmt.Fprintln(table)

@@ -10,3 +10,5 @@ func discardUnsent(mountpoint, _ string) error {
 	_, err := readMountStatus(mountpoint)
 	return err
 }
+
+func (*globals) reachAsMount(string) {}

@@ -25,7 +25,7 @@ const exitHelp = `Exit codes:
   1     the operation failed
   2     the command line is wrong
   3     the server could not be reached, or refused the connection
-  4     another process holds the state folder, cache folder or address
+  4     another process holds the state folder, cache folder, address or mount point
   130   interrupted`
 
 // errReported ends a verb that has printed its own errors, with exitFailed.
@@ -72,14 +72,18 @@ func report(w io.Writer, err error) exitCode {
 func oneLine(s string) string {
 	var line strings.Builder
 	for _, r := range strings.TrimSpace(s) {
-		switch {
-		case r == '\n':
+		if r == '\n' {
 			line.WriteString("; ")
-		case unicode.IsControl(r):
-			line.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
-		default:
-			line.WriteRune(r)
+		} else {
+			line.WriteString(escapeControl(r))
 		}
 	}
 	return line.String()
+}
+
+func escapeControl(r rune) string {
+	if unicode.IsControl(r) {
+		return strings.Trim(strconv.QuoteRune(r), "'")
+	}
+	return string(r)
 }

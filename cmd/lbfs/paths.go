@@ -56,7 +56,9 @@ func defaultAddr() string {
 
 // defaultCacheDir returns the cache folder for an export, the same for every
 // spelling of its address. It does not make the folder.
-func defaultCacheDir(addr, aname string) (string, error) {
+//
+// The routes are whatever else chooses the server, such as ssh's port.
+func defaultCacheDir(addr, aname string, routes ...string) (string, error) {
 	a, err := lbfsproto.ParseAddr(addr)
 	if err != nil {
 		return "", withExit(exitUsage, err)
@@ -75,7 +77,8 @@ func defaultCacheDir(addr, aname string) (string, error) {
 	if home == "" {
 		return "", usageErrorf("there is no home folder to keep the cache in; set $HOME or pass --cache")
 	}
-	return filepath.Join(home, folderName(label, a.String()+"\x00"+path.Clean("/"+aname))), nil
+	identity := append([]string{a.String(), path.Clean("/" + aname)}, routes...)
+	return filepath.Join(home, folderName(label, strings.Join(identity, "\x00"))), nil
 }
 
 var unsafeInName = regexp.MustCompile(`[^\w.]+`)

@@ -17,7 +17,7 @@ var verbs []func(*globals) *cobra.Command
 // register adds a verb. Each verb's file calls it from init.
 //
 // The verb's RunE finds the globals parsed, and cmd.Context() cancelled by the
-// first SIGINT or SIGTERM. A second one ends the process.
+// first SIGINT, SIGTERM or SIGHUP. A second SIGINT or SIGTERM ends the process.
 func register(verb func(*globals) *cobra.Command) { verbs = append(verbs, verb) }
 
 // ownsInterrupt is the key in Annotations of a verb that handles SIGINT itself.
@@ -89,6 +89,11 @@ func wrapVerbs(cmd *cobra.Command, started *bool) {
 		signals := []os.Signal{syscall.SIGTERM}
 		if _, own := cmd.Annotations[ownsInterrupt]; !own {
 			signals = append(signals, os.Interrupt)
+		}
+		if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+			signals = append(signals, syscall.SIGHUP)
+			// A terminal that closes sends two: the kernel's and the shell's.
+			signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP)
 		}
 		ctx, stop := signal.NotifyContext(cmd.Context(), signals...)
 		defer stop()

@@ -1,7 +1,7 @@
 package main
 
 import (
-	"encoding/json"
+	"cmp"
 	"fmt"
 	"io"
 	"text/tabwriter"
@@ -17,55 +17,74 @@ func init() { register(newStatusCommand) }
 func newStatusCommand(*globals) *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
-		Use:   "status MOUNTPOINT",
-		Short: "Show how a mount stands",
+		Use:   "status [MOUNTPOINT]",
+		Short: "Show how a mount stands, or whether any needs attention",
 		Long: `Status shows whether a mount is connected, its unsent saves and conflicts, its
 cache, and the bytes that it has saved since it was mounted. It does not wait
-for the server.`,
-		Args: cobra.ExactArgs(1),
+for the server.
+
+Without a mount point it gives a line for each mount, and exits with 1 if one of
+yours needs attention: it is dead or not connected, a save has failed, or its
+server keeps a version that lost a conflict. For that it asks each server,
+without a prompt and for at most 10 s.`,
+		Args: operands(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			text, err := readMountStatus(args[0])
+			out := cmd.OutOrStdout()
+			if len(args) == 0 {
+				return listMounts(cmd.Context(), out, asJSON)
+			}
+			if asJSON {
+				text, err := readMountStatus(args[0])
+				if err == nil {
+					_, err = fmt.Fprintf(out, "%s\n", text)
+				}
+				return err
+			}
+			s, err := askMount(args[0])
 			if err != nil {
 				return err
 			}
-			if asJSON {
-				_, err := fmt.Fprintf(cmd.OutOrStdout(), "%s\n", text)
-				return err
-			}
-			var s cache.Status
-			if err := json.Unmarshal(text, &s); err != nil {
-				return fmt.Errorf("the mount's status: %w", err)
-			}
-			return printStatus(cmd.OutOrStdout(), s)
+			return printStatus(out, s)
 		},
 	}
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print a JSON object for each mount")
 	return cmd
 }
 
 func printStatus(w io.Writer, s cache.Status) error {
-	table, shown := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0), show.Namer(w)
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	shown := show.Namer(w)
 	state := "connected"
 	if !s.Connected {
-		state = "not connected, still trying"
+		state = "not connected"
 	} else if s.Plain {
 		state = "connected, in plain 9P2000.L"
 	}
 	fmt.Fprintf(table, "server\t%s (%s)\n", shown(s.Addr), state)
-	fmt.Fprintf(table, "unsent\t%s, %s\n", show.Count(int64(s.UnsentCount), "save"), show.Size(s.UnsentBytes))
-	for _, u := range s.Unsent {
-		if u.Error == "" {
-			u.Error = "being sent"
-		}
-		fmt.Fprintf(table, "\t%s (%s): %s\n", shown(u.Path), show.Size(u.Size), shown(u.Error))
+	if s.Problem != "" {
+		fmt.Fprintf(table, "problem\t%s\n", oneLine(s.Problem))
 	}
-	if fmt.Fprintf(table, "conflicts\t%d since mounting", s.Conflicts); s.Conflicts > 0 {
+	fmt.Fprintf(table, "unsent\t%s\n", unsentSummary(s))
+	for _, u := range s.Unsent {
+		fmt.Fprintf(table, "\t%s (%s): %s\n", shown(u.Path), show.Size(u.Size), shown(cmp.Or(u.Error, "being sent")))
+	}
+	fmt.Fprintf(table, "conflicts\t%d since mounting", s.Conflicts)
+	if s.Conflicts > 0 {
 		fmt.Fprint(table, "; see lbfs conflicts")
 	}
 	fmt.Fprintf(table, "\ncache\t%s of %s, in %s\n", show.Size(s.CacheBytes), show.Size(s.CacheLimit), shown(s.Dir))
-	for i, t := range []cache.Traffic{s.Up, s.Down} {
-		fmt.Fprintf(table, "%s\t%s of files in %s on the wire; saved %s by reuse, %s by compression\n", [...]string{"sent", "received"}[i],
-			show.Size(t.File), show.Size(t.Wire), show.Size(max(0, t.File-t.Raw)), show.Size(max(0, t.Raw-t.Wire)))
-	}
+	fmt.Fprintf(table, "sent\t%s\n", trafficSummary(s.Up))
+	fmt.Fprintf(table, "received\t%s\n", trafficSummary(s.Down))
 	return table.Flush()
+}
+
+func hasUnsent(s cache.Status) bool { return s.UnsentCount > 0 }
+
+func unsentSummary(s cache.Status) string {
+	return fmt.Sprintf("%s, %s", show.Count(int64(s.UnsentCount), "save"), show.Size(s.UnsentBytes))
+}
+
+func trafficSummary(t cache.Traffic) string {
+	return fmt.Sprintf("%s of files in %s on the wire; saved %s by reuse, %s by compression",
+		show.Size(t.File), show.Size(t.Wire), show.Size(max(0, t.File-t.Raw)), show.Size(max(0, t.Raw-t.Wire)))
 }

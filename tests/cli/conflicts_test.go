@@ -39,6 +39,52 @@ func TestVersionThatLostCanBeFetchedAndDropped(t *testing.T) {
 	}
 }
 
+// conflict makes a version of a file in the folder sub lose to another, and returns its ID.
+func (s setup) conflict(mount *rig.Mount, name, loser, winner string) string {
+	s.t.Helper()
+	rig.WriteFile(s.t, mount.Dir+"/"+name, "")
+	f, err := os.OpenFile(mount.Dir+"/"+name, os.O_WRONLY, 0)
+	check(s.t, err)
+	s.Exec(strings.NewReader(loser), s.Bin, "write", "sub/"+name)
+	_, err = f.WriteString(winner)
+	check(s.t, err)
+	check(s.t, f.Close())
+	id, _, _ := strings.Cut(s.Run("conflicts"), " ")
+	return id
+}
+
+func TestConflictCanBeComparedAndPutBack(t *testing.T) {
+	s := newSetup(t, rig.Shape{})
+	s.Run("mkdir", "sub")
+	mount := s.Mount(s.link.Addr, "-A", "sub")
+	id := s.conflict(mount, "f", "same\nlost\x1b[2J\n", "same\nwon\n")
+	if got := s.Run("conflicts", "-m", mount.Dir, "diff", id); !strings.HasSuffix(got, " same\n-won\n+lost\x1b[2J\n") {
+		t.Errorf("the difference is %q", got)
+	}
+	s.OnTerminal(s.Bin, "conflicts", "diff", id).Expect("", `\+lost\\x1b\[2J`)
+
+	said := strings.Fields(s.Run("conflicts", "-m", mount.Dir, "restore", id))
+	s.holds(mount.Dir+"/f", []byte("same\nlost\x1b[2J\n"))
+	s.holds(said[len(said)-1], []byte("same\nwon\n"))
+	if got := s.Try("conflicts", "restore", id); got.Code != 1 || !strings.Contains(got.Stderr, "no conflict "+id) {
+		t.Errorf("a second time: %+v", got)
+	}
+
+	binary := string(rig.Random(1, 3<<20))
+	id = s.conflict(mount, "gone/g", binary, "won")
+	if got := s.Run("conflicts", "diff", id); !strings.Contains(got, "of 3145728 bytes, differ") {
+		t.Errorf("the difference is %.200q", got)
+	}
+	s.Run("rm", "-r", "sub/gone")
+	s.Run("mkdir", "-p", "sub/gone/g")
+	if got := s.Try("conflicts", "restore", id); got.Code != 1 || s.Run("conflicts") == "" {
+		t.Errorf("over a folder: %+v", got)
+	}
+	s.Run("rm", "-r", "sub/gone")
+	s.Run("conflicts", "restore", id)
+	s.holds(s.server.Dir+"/sub/gone/g", []byte(binary))
+}
+
 func TestUnsentSaveCanBeHadWithoutTheServer(t *testing.T) {
 	s := newSetup(t, rig.Shape{})
 	mount := s.Mount(s.link.Addr, "--timeout", "2s")

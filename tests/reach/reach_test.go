@@ -46,11 +46,7 @@ func wantError(t *testing.T, res rig.Result, code int, words ...string) {
 	if res.Code != code || strings.Count(res.Stderr, "\n") != 1 {
 		t.Errorf("exit %d, %q; want exit %d and one line", res.Code, res.Stderr, code)
 	}
-	for _, word := range words {
-		if !strings.Contains(res.Stderr, word) {
-			t.Errorf("%q lacks %q", res.Stderr, word)
-		}
-	}
+	wantWords(t, res.Stderr, words...)
 }
 
 const (

@@ -27,6 +27,12 @@ const (
 	SSHHost = "testhost"
 )
 
+// SSHPassword is the user's, where [Rig.SSHDWithPassword] allows one.
+const (
+	SSHPassword     = "open sesame"
+	sshPasswordHash = "$6$lbfs$zzTmODbrfdoEts0ZtnPJeRwtjhVbGR3vfl8zm3XFD19PWKtxH7bZHnoWnBffg8gHZPu03RzrNazotLIhIYhQU0" // openssl passwd -6
+)
+
 const sshdConfig = `ListenAddress %[2]s
 HostKey %[1]s/host
 AuthorizedKeysFile %[1]s/id.pub
@@ -63,6 +69,18 @@ func (r *Rig) SSHD() *SSHD {
 // Servers that the user's lbfs starts on demand are ended with the test.
 func (r *Rig) SSHDWithShell(shell string) *SSHD {
 	r.t.Helper()
+	return r.startSSHD(shell, "")
+}
+
+// SSHDWithPassword starts an ssh server that takes SSHPassword, and no key.
+func (r *Rig) SSHDWithPassword() *SSHD {
+	r.t.Helper()
+	return r.startSSHD("sh", "PasswordAuthentication yes\nPubkeyAuthentication no\n")
+}
+
+// startSSHD takes settings that win over the usual ones.
+func (r *Rig) startSSHD(shell, settings string) *SSHD {
+	r.t.Helper()
 	Need(r.t, "sshd", "ssh", "ssh-keygen", shell)
 	r = r.withAccount(shell)
 	dir := r.Mkdir("sshd")
@@ -73,7 +91,7 @@ func (r *Rig) SSHDWithShell(shell string) *SSHD {
 	if r.UID == 0 { // then sshd separates privileges
 		check(r.t, os.MkdirAll("/run/sshd", 0o755))
 	}
-	WriteFile(r.t, dir+"/config", fmt.Sprintf(sshdConfig, dir, s.Addr, filepath.Dir(r.Bin), r.raceEnv()))
+	WriteFile(r.t, dir+"/config", settings+fmt.Sprintf(sshdConfig, dir, s.Addr, filepath.Dir(r.Bin), r.raceEnv()))
 	r.Own(dir)
 	r.t.Cleanup(s.endOnDemand)
 	s.Process = r.Start("sshd", "-D", "-e", "-f", dir+"/config")
@@ -95,7 +113,8 @@ func (r *Rig) withAccount(shell string) *Rig {
 		gid = os.Getgid()
 	}
 	dir := r.Mkdir("account")
-	WriteFile(r.t, dir+"/passwd", fmt.Sprintf("%s:x:%d:%d::%s:%s\nsshd:x:%d:%[6]d::/run/sshd:/bin/false\n", SSHUser, r.UID, gid, r.Home, shell, Nobody))
+	WriteFile(r.t, dir+"/passwd", fmt.Sprintf("%s:%s:%d:%d::%s:%s\nsshd:x:%d:%[7]d::/run/sshd:/bin/false\n",
+		SSHUser, sshPasswordHash, r.UID, gid, r.Home, shell, Nobody))
 	WriteFile(r.t, dir+"/group", fmt.Sprintf("%s:x:%d:\n", SSHUser, gid))
 	r.Own(dir)
 	return r.With("LD_PRELOAD="+wrapper[0], "NSS_WRAPPER_PASSWD="+dir+"/passwd", "NSS_WRAPPER_GROUP="+dir+"/group")
@@ -105,6 +124,13 @@ func (r *Rig) withAccount(shell string) *Rig {
 func (s *SSHD) SetPassphrase(passphrase string) {
 	s.t.Helper()
 	s.rig.Must("ssh-keygen", "-q", "-p", "-P", "", "-N", passphrase, "-f", s.dir+"/id")
+}
+
+// RevokeKey makes the server refuse its clients' key, until restore is called.
+func (s *SSHD) RevokeKey() (restore func()) {
+	s.t.Helper()
+	check(s.t, os.Rename(s.dir+"/id.pub", s.dir+"/revoked"))
+	return func() { check(s.t, os.Rename(s.dir+"/revoked", s.dir+"/id.pub")) }
 }
 
 // Config writes an ssh configuration for a client's user, for ssh -F. With it,

@@ -14,6 +14,9 @@ import (
 // An Entry is one line of an authorized-keys file:
 //
 //	KEY [name=NAME] [subtree=PATH] [read-only] [# comment]
+//
+// A line may also have addr=ADDR, which is passed over, so that a backup
+// group's file (see [ParseGroup]) admits its members.
 type Entry struct {
 	Name     string // for logs
 	Subtree  string // clean and relative to the export; empty is all of it
@@ -26,7 +29,7 @@ func (e Entry) SameAccess(f Entry) bool { return e.Subtree == f.Subtree && e.Rea
 var (
 	keyText = regexp.MustCompile(prefix + `[\w-]{43}`)
 	// swallowedOption finds a limit that a slip has made part of a value.
-	swallowedOption = regexp.MustCompile(`(?i).subtree=|([,; ]|^name=)read.?only$|[,;]read.?only`)
+	swallowedOption = regexp.MustCompile(`(?i).subtree=|([,; ]|^name=|^addr=)read.?only$|[,;]read.?only`)
 )
 
 // ParseAuthorized returns the keys that an authorized-keys file admits, and an
@@ -90,7 +93,7 @@ func parseEntry(words []string) (Public, Entry, error) {
 			return Public{}, Entry{}, fmt.Errorf("%s is given twice", option)
 		case word == "read-only":
 			entry.ReadOnly = true
-		case option != "name" && option != "subtree":
+		case option != "name" && option != "subtree" && option != "addr":
 			return Public{}, Entry{}, fmt.Errorf("unknown option %.40q; use name=NAME, subtree=PATH or read-only, and start a comment with #", word)
 		case value == "":
 			return Public{}, Entry{}, fmt.Errorf("%s needs a value, as in %[1]s=VALUE", option)
@@ -98,6 +101,7 @@ func parseEntry(words []string) (Public, Entry, error) {
 			return Public{}, Entry{}, fmt.Errorf("%.40q seems to hold another option; put a space between options, outside quotes", word)
 		case option == "name":
 			entry.Name = value
+		case option == "addr":
 		case slices.Contains(strings.Split(value, "/"), ".."):
 			return Public{}, Entry{}, errors.New("a subtree cannot hold ..; give its path from the top of the export")
 		default:

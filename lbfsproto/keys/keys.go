@@ -1,11 +1,13 @@
 // Package keys holds the ed25519 keys by which the two ends of a TLS
-// connection know each other, and the authorized-keys format.
+// connection know each other, and the files that list them.
 package keys
 
 import (
 	"bytes"
 	"crypto/ed25519"
+	"crypto/hkdf"
 	"crypto/rand"
+	"crypto/sha256"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/base64"
@@ -106,6 +108,22 @@ func (p Private) Save(file string) error {
 
 // Public returns the key's public half.
 func (p Private) Public() Public { return Public(p.key.Public().(ed25519.PublicKey)) }
+
+// Sign signs a message. So that one signature cannot pass for another, or for
+// one of TLS, each kind of message must start with a text of its own.
+func (p Private) Sign(message []byte) [ed25519.SignatureSize]byte {
+	return [ed25519.SignatureSize]byte(ed25519.Sign(p.key, message))
+}
+
+// Derive returns a secret that depends only on the key and the purpose, by
+// HKDF with SHA-256. It tells nothing of the key, nor of other purposes' secrets.
+func (p Private) Derive(purpose string) ([sha256.Size]byte, error) {
+	secret, err := hkdf.Key(sha256.New, p.key.Seed(), nil, purpose, sha256.Size)
+	if err != nil {
+		return [sha256.Size]byte{}, err
+	}
+	return [sha256.Size]byte(secret), nil
+}
 
 // Certificate wraps the key for TLS. Peers look at nothing in it but the key.
 func (p Private) Certificate() (tls.Certificate, error) {

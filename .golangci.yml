@@ -39,6 +39,22 @@ linters:
           files: ["**/cli9p/**", "!$test"]
           deny:
             - {pkg: github.com/lbfs9p/lbfs/fsys, desc: the client reaches the server over the wire}
+        below-backup:
+          files: ["**/lbfsproto/**", "**/chunkdb/**", "**/srv/**", "**/fsys/**", "**/cli9p/**"]
+          deny:
+            - {pkg: github.com/lbfs9p/lbfs/backup, desc: backup is on top of the others}
+        backup-holder:
+          files: ["**/internal/holder/*.go", "!$test"]
+          deny:
+            - {pkg: github.com/lbfs9p/lbfs/backup/internal/secret, desc: a holder opens nothing}
+            - {pkg: github.com/lbfs9p/lbfs/backup/internal/tree, desc: a holder opens nothing}
+            - {pkg: github.com/lbfs9p/lbfs/backup/internal/repo, desc: a holder is no owner}
+        backup-place:
+          files: ["**/backup/internal/place/*.go", "!$test"]
+          deny:
+            - {pkg: os, desc: placement also runs in the simulation}
+            - {pkg: net, desc: placement also runs in the simulation}
+            - {pkg: github.com/lbfs9p/lbfs/backup/internal/wire, desc: placement also runs in the simulation}
   exclusions:
     presets: [std-error-handling]
 formatters:

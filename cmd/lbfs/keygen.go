@@ -21,7 +21,10 @@ func newKeygenCommand(g *globals) *cobra.Command {
 prints the public key. If FILE exists it only prints: no key is ever replaced.
 
 Run it on both ends. The client's public key goes on a line of the server's
-authorized-keys file, and the server's goes to the client's --server-key.`,
+authorized-keys file, and the server's goes to the client's --server-key.
+
+For backups, each machine's public key goes on a line of the group file. The
+private key is then the only way to read that machine's backup: keep a copy.`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			file := g.keyFile

@@ -17,6 +17,9 @@ type folder struct {
 	name    string
 	nesting int
 	fresh   bool // this restore made it, so nothing is in the way there
+	// onTheWay marks one that only leads to what is restored. What has its name
+	// is never changed, as /home must not be when it is a link.
+	onTheWay bool
 }
 
 func (d *folder) path() string {
@@ -50,10 +53,13 @@ func (t *restorer) makeFolder(d *folder, parent int) (int, error) {
 		}
 		if tree.TypeOf(stat.Mode) == tree.Folder {
 			fd, err := openFolder(parent, d.name)
-			if err == nil && t.options.Overwrite && !t.asRoot && stat.Mode&0o700 != 0o700 {
+			if err == nil && t.options.Overwrite && !d.onTheWay && !t.asRoot && stat.Mode&0o700 != 0o700 {
 				_ = unix.Fchmod(fd, stat.Mode&0o7777|0o700) // else each file in it reports the failure
 			}
 			return fd, err
+		}
+		if d.onTheWay {
+			return -1, errors.New("it is not a folder, and a restore follows no link; restore into another folder")
 		}
 		if !t.options.Overwrite {
 			return -1, errKept

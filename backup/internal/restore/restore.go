@@ -113,7 +113,7 @@ func Run(ctx context.Context, r *repo.Repo, o Options) (Result, error) {
 	defer unix.Close(t.top)
 
 	t.walk(top, t.top, &snapshot.Root, wanted)
-	if !snapshot.Root.Implied && (top.fresh || o.Overwrite) {
+	if !snapshot.Root.Implied && (top.fresh || o.Overwrite && wanted == nil) {
 		t.folders = append(t.folders, folderToFinish{top, snapshot.Root})
 	}
 	t.fetchBatch()
@@ -184,7 +184,7 @@ func (t *restorer) walk(dir *folder, fd int, entry *tree.Entry, wanted choice) {
 }
 
 func (t *restorer) enter(parent *folder, parentFD int, e *tree.Entry, wanted choice) {
-	dir := &folder{parent: parent, name: e.Name, nesting: parent.nesting + 1}
+	dir := &folder{parent: parent, name: e.Name, nesting: parent.nesting + 1, onTheWay: e.Implied || wanted != nil}
 	fd, err := t.makeFolder(dir, parentFD)
 	if err != nil {
 		t.problem(dir, "", err)
@@ -192,8 +192,7 @@ func (t *restorer) enter(parent *folder, parentFD int, e *tree.Entry, wanted cho
 	}
 	defer unix.Close(fd)
 	t.walk(dir, fd, e, wanted)
-	// A folder that only leads to what was saved keeps its own owner and mode.
-	if dir.fresh || t.options.Overwrite && !e.Implied {
+	if dir.fresh || t.options.Overwrite && !dir.onTheWay {
 		t.folders = append(t.folders, folderToFinish{dir, *e})
 	}
 }

@@ -4,6 +4,7 @@ package holder
 
 import (
 	"context"
+	"math"
 	"math/rand/v2"
 	"sync"
 	"time"
@@ -51,12 +52,7 @@ func (m *mender) run() {
 		if m.shouldRetry(before) {
 			wait = min(wait, rand.N(time.Second))
 		}
-		for _, since := range m.deadSince {
-			if left := m.options.Grace - time.Since(since); left > 0 {
-				wait = min(wait, left)
-			}
-		}
-		next := time.After(wait)
+		next := time.After(min(wait, m.nextDeletion()))
 		select {
 		case <-m.changed:
 			select {
@@ -80,7 +76,22 @@ func (m *mender) shouldRetry(before int64) bool {
 		m.futileRounds.Store(0)
 		return used > offer
 	}
+	const soon = 5 * time.Minute
+	if m.nextDeletion() < soon {
+		return false // that frees space too, and has a round of its own
+	}
 	return m.futileRounds.Add(1) < stuckAfter
+}
+
+// nextDeletion returns how long it is until a dead pack's grace ends.
+func (m *mender) nextDeletion() time.Duration {
+	next := time.Duration(math.MaxInt64)
+	for _, since := range m.deadSince {
+		if left := m.options.Grace - time.Since(since); left > 0 {
+			next = min(next, left)
+		}
+	}
+	return next
 }
 
 func (m *mender) round() {

@@ -19,6 +19,7 @@ test:V:
 
 bench:V:
 	go run ./tests/bench
+	go run ./tests/backup/bench
 
 dist:V: ${PLATFORMS:%=build-%} ${DEBS:%=deb-%}
 

@@ -1,0 +1,2 @@
+// Package backup tests `lbfs backup` and `lbfs peer` with real processes over TLS.
+package backup

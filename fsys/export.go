@@ -81,6 +81,10 @@ func Open(dir string, o Options) (*Export, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := c.Leases.Follow(c.Tree, c.ReadOnly); err != nil {
+		c.Close()
+		return nil, err
+	}
 	return &Export{core: c, calls: calls.NewServer(c), counters: o.Counters, peers: map[uint64]*peer{}}, nil
 }
 

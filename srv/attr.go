@@ -36,7 +36,26 @@ func (r *request) setattr(t *lbfsproto.Tsetattr) (lbfsproto.Message, error) {
 		return nil, linux.EOPNOTSUPP // a link has neither, so they could only reach its target
 	}
 	t.Attr.Permissions = t.Attr.Permissions.Permissions() // Linux sends the file's type too
-	return &lbfsproto.Rsetattr{}, r.view(f.file).SetAttr(t.Valid, t.Attr)
+	err = r.view(f.file).SetAttr(t.Valid, t.Attr)
+	if err == nil && t.Valid.Size && !t.Valid.Permissions {
+		r.disarm(f)
+	}
+	return &lbfsproto.Rsetattr{}, err
+}
+
+// disarm takes the setuid and setgid bits off a file that any user but root
+// writes. Linux's client leaves that to the server, and a file system that runs
+// as root would keep them. One that may not change the mode loses them by the write.
+func (r *request) disarm(f *fid) {
+	const setID = p9.Setuid | p9.Setgid
+	if f.tree.peer.UID == 0 {
+		return
+	}
+	file := r.view(f.file)
+	_, _, attr, err := file.GetAttr(p9.AttrMask{Mode: true})
+	if err == nil && attr.Mode.IsRegular() && attr.Mode&setID != 0 {
+		_ = file.SetAttr(p9.SetAttrMask{Permissions: true}, p9.SetAttr{Permissions: attr.Mode.Permissions() &^ setID})
+	}
 }
 
 func (r *request) readlink(t *lbfsproto.Treadlink) (lbfsproto.Message, error) {

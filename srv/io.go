@@ -29,6 +29,9 @@ func (r *request) lopen(t *lbfsproto.Tlopen) (lbfsproto.Message, error) {
 	if err != nil {
 		return nil, err
 	}
+	if t.Flags&lbfsproto.OpenTruncate != 0 {
+		r.disarm(f)
+	}
 	f.opened(t.Flags)
 	return &lbfsproto.Rlopen{QID: qid, IOUnit: uint32(r.clamp(unit))}, nil
 }
@@ -131,6 +134,7 @@ func (r *request) write(t *lbfsproto.Twrite) (lbfsproto.Message, error) {
 	case t.Offset > math.MaxInt64:
 		return nil, linux.EINVAL
 	}
+	r.disarm(f)
 	old := r.repeated(f, t)
 	n, err := r.view(f.file).WriteAt(t.Data[old:], int64(t.Offset)+int64(old))
 	if n > 0 {

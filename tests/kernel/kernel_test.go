@@ -49,6 +49,8 @@ func TestKernel(t *testing.T) {
 	})
 	t.Run("Savings", func(t *testing.T) { saveThroughProxy(t, g) })
 	t.Run("ReadOnly", func(t *testing.T) { refuseAllChanges(t, g) })
+	t.Run("Setuid", func(t *testing.T) { clearSetuid(t, g) })
+	t.Run("DefaultACL", func(t *testing.T) { keepToDefaultACL(t, g) })
 	t.Run("TwoFileSystems", func(t *testing.T) { numberTwoFileSystems(t, g) })
 	t.Run("Interrupt", func(t *testing.T) { interruptWaitingCall(t, g) })
 	t.Run("UnixSocket", func(t *testing.T) { mountUnixSocket(t, g) })

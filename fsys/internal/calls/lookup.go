@@ -86,7 +86,7 @@ func (c *call) describe(d folder, name string, leased bool) (*record.Attr, error
 	} else if err != nil {
 		return nil, err
 	}
-	a.Leased = leased && c.s.holder.Shown(d.id.Ino, &a)
+	a.Leased = leased && !c.Leases.IsMounted(d.fd, name, &a) && c.s.holder.Shown(d.id.Ino, &a)
 	c.sole = c.sole || a.Leased && a.NLink > 1 && !a.Mode.IsDir()
 	return &a, nil
 }

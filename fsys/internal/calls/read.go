@@ -23,6 +23,7 @@ import (
 	"github.com/lbfs9p/lbfs/chunkdb"
 	"github.com/lbfs9p/lbfs/chunkdb/delta"
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
+	"github.com/lbfs9p/lbfs/fsys/internal/lease"
 	"github.com/lbfs9p/lbfs/fsys/internal/view"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
@@ -32,9 +33,24 @@ type reading struct {
 	record.Attr
 	fd      host.FD
 	version view.Version
+	leases  *lease.Manager
 }
 
-func (r *reading) ReadAt(p []byte, off int64) (int, error) { return r.version.ReadAt(r.fd, p, off) }
+// ReadAt sees to it that the bytes cannot change, as through a map, while the stamp stays.
+func (r *reading) ReadAt(p []byte, off int64) (int, error) {
+	if r.version.Old() != nil { // its stamp is history
+		return r.version.ReadAt(r.fd, p, off)
+	}
+	if !lease.NoticesWrites(r.fd) {
+		n, err := r.version.ReadAt(r.fd, p, off)
+		r.leases.Gave(&r.Attr, off, p[:n])
+		return n, err
+	}
+	if err := lease.Protect(r.fd, record.Range{Off: off, Len: int64(len(p))}); err != nil {
+		return 0, err
+	}
+	return r.version.ReadAt(r.fd, p, off)
+}
 
 // withFile calls f, and reports whether what f read may be from a state other than stamp.
 func (c *call) withFile(h *held, stamp record.Stamp, f func(*reading) error) (changed bool, err error) {
@@ -44,7 +60,7 @@ func (c *call) withFile(h *held, stamp record.Stamp, f func(*reading) error) (ch
 		}
 		return false, &record.Error{Errno: linux.EINVAL, Text: "not a regular file"}
 	}
-	r := &reading{fd: h.fd}
+	r := &reading{fd: h.fd, leases: c.Leases}
 	if !h.readable {
 		if r.fd, err = h.fd.Peek(); err != nil {
 			return false, err

@@ -144,6 +144,7 @@ func (c *call) survey(s *core.Survey, t *target) {
 	}
 	if a, err := c.Tree.StatAt(fd, t.shows); err == nil {
 		s.Show(&a)
+		s.All = s.All || c.Leases.IsMounted(fd, t.shows, &a)
 	}
 	if t.lists {
 		c.surveyPage(s, fd, t.cookie)

@@ -68,10 +68,10 @@ func (s *Survey) Home(fd host.FD, a *record.Attr) {
 	if a.NLink == 0 {
 		return
 	}
-	if path, err := host.PathOf(s.core.Tree.Root, fd); err == nil && s.homeAt(path, a.ID) {
+	if path, err := host.PathOf(s.core.Tree.Root, fd); err == nil && s.homeAt(path, a) {
 		return
 	}
-	if path, ok := s.core.Locate(a.ID); ok && s.homeAt(path, a.ID) {
+	if path, ok := s.core.Locate(a.ID); ok && s.homeAt(path, a) {
 		return
 	}
 	// It has lost the name that it was opened by. If it has several others, Take finds them.
@@ -80,17 +80,20 @@ func (s *Survey) Home(fd host.FD, a *record.Attr) {
 	}
 }
 
-// homeAt needs the folder of a path from the export's root, if the file id is there, and reports whether it is.
-func (s *Survey) homeAt(path string, id record.ID) bool {
+// homeAt needs the folder of a path from the export's root, if the file a is there, and reports whether it is.
+func (s *Survey) homeAt(path string, a *record.Attr) bool {
 	dirPath, name := host.Split(path)
 	dir, home, err := s.core.Tree.Find(s.core.Tree.Root, dirPath, record.ID{})
 	if err != nil {
 		return false
 	}
 	defer dir.Close()
-	if a, err := s.core.Tree.StatAt(dir, name); err != nil || a.ID != id {
+	if there, err := s.core.Tree.StatAt(dir, name); err != nil || there.ID != a.ID {
 		return false
 	}
 	s.Use = append(s.Use, home.ID.Ino)
+	if s.core.Leases.IsMounted(dir, name, a) { // from who knows where
+		s.All = true
+	}
 	return true
 }

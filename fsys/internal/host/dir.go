@@ -89,6 +89,7 @@ func (t *Tree) Make(dir FD, name string, s Spec) (fd FD, err error) {
 	if err := errors.Join(CheckName(name), t.CheckMode(s.Mode)); err != nil {
 		return None, err
 	}
+	s.Mode = dir.withinDefaultACL(s.Mode)
 	perm := uint32(s.Mode.Permissions())
 	switch s.Mode.FileType() {
 	case p9.ModeRegular:
@@ -121,6 +122,7 @@ func (t *Tree) MakeUnnamed(dir FD, s Spec, opened func(alias string)) (FD, error
 	if err := t.CheckMode(s.Mode); err != nil {
 		return None, err
 	}
+	s.Mode = dir.withinDefaultACL(s.Mode)
 	fd, err := open(dir, ".", unix.O_TMPFILE|unix.O_RDWR, uint32(s.Mode.Permissions()))
 	if err != nil {
 		return None, err

@@ -51,9 +51,12 @@ type Manager struct {
 	poke        chan struct{} // there are notices
 	count       atomic.Int64  // of holders
 	callbacks   atomic.Int64
-	answers     atomic.Int64 // grows whenever a holder may have sent what it kept back
-	marks       sync.Mutex   // orders changes to dir; taken before mu
-	notifying   sync.Mutex   // held while notices are handed over; taken before mu
+	answers     atomic.Int64           // grows whenever a holder may have sent what it kept back
+	export      atomic.Pointer[export] // nil until Follow
+	mounts      mounts
+	ledger      ledger
+	marks       sync.Mutex // orders changes to dir; taken before mu
+	notifying   sync.Mutex // held while notices are handed over; taken before mu
 
 	mu         sync.Mutex // guards the rest
 	closed     bool
@@ -90,7 +93,7 @@ func New(dir string, log *slog.Logger, notify func([]Notice)) (*Manager, error) 
 		dir: dir, log: log, notify: notify, stop: make(chan struct{}), poke: make(chan struct{}, 1),
 		holders: map[record.ClientID]*Holder{}, byWD: map[int32]*watch{}, byIno: map[uint64]*watch{}, complaints: map[string]bool{},
 		keepers: map[*Holder]struct{}{}, delegations: map[uint64]*delegation{}, uses: map[place][]*use{}, locks: map[uint64][]*Visit{},
-		patience: patience,
+		patience: patience, mounts: mounts{stop: -1}, ledger: ledger{files: map[record.ID]*given{}},
 	}
 	// The user's other programs need watches too.
 	limit, _ := os.ReadFile("/proc/sys/fs/inotify/max_user_watches")
@@ -124,7 +127,9 @@ func (m *Manager) Close() {
 	if m.inotify != nil {
 		m.inotify.Close()
 	}
+	m.mounts.interrupt()
 	m.tasks.Wait()
+	host.FD(m.mounts.stop).Close()
 }
 
 // Stats returns the numbers of holders, of watches and of events sent.
@@ -244,8 +249,14 @@ func (m *Manager) Flush() {
 	notices := m.notices
 	m.notices = nil
 	m.mu.Unlock()
-	if len(notices) > 0 {
-		m.notify(notices)
+	if len(notices) == 0 {
+		return
+	}
+	m.notify(notices)
+	if e := m.export.Load(); e != nil && !m.ledger.isEmpty() {
+		for _, n := range notices {
+			m.recheck(e, n.Path)
+		}
 	}
 }
 
@@ -268,10 +279,7 @@ func (m *Manager) drain() {
 func (m *Manager) dispatch(wd int32, mask uint32, name string) {
 	if mask&unix.IN_Q_OVERFLOW != 0 {
 		m.notice(Notice{})
-		for _, h := range m.holders {
-			h.dropHolds()
-			h.send(record.Event{Kind: record.EventAll})
-		}
+		m.callBackAll()
 		return
 	}
 	w := m.byWD[wd]
@@ -307,6 +315,14 @@ func (m *Manager) dispatch(wd int32, mask uint32, name string) {
 	}
 	if name != "" && mask&(unix.IN_CREATE|unix.IN_MOVED_TO|unix.IN_MODIFY|unix.IN_CLOSE_WRITE) != 0 {
 		m.notice(Notice{path.Join(w.path, name), mask&unix.IN_CREATE != 0})
+	}
+}
+
+// callBackAll is for when anything may have changed. The caller holds m.mu.
+func (m *Manager) callBackAll() {
+	for _, h := range m.holders {
+		h.dropHolds()
+		h.send(record.Event{Kind: record.EventAll})
 	}
 }
 

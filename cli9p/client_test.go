@@ -18,7 +18,7 @@ import (
 	"github.com/hugelgupf/p9/linux"
 
 	"github.com/lbfs9p/lbfs/cli9p"
-	"github.com/lbfs9p/lbfs/cli9p/internal/local"
+	"github.com/lbfs9p/lbfs/cli9p/internal/files"
 )
 
 func random(seed byte, n int) []byte {
@@ -174,7 +174,7 @@ func TestGetOverwritesWhatALeftoverHasWhereTheFileHasHoles(t *testing.T) {
 	out := t.TempDir()
 	check(t, os.WriteFile(dir+"/f", []byte("start"), 0o644))
 	check(t, os.Truncate(dir+"/f", 40<<20))
-	check(t, os.WriteFile(out+"/"+local.PartialName("f"), bytes.Repeat([]byte("junk"), 11<<20), 0o600))
+	check(t, os.WriteFile(out+"/"+files.PartialName("f"), bytes.Repeat([]byte("junk"), 11<<20), 0o600))
 	must(c.Get(t.Context(), "f", out, cli9p.CopyOptions{}))
 	if !bytes.Equal(must(os.ReadFile(out+"/f")), must(os.ReadFile(dir+"/f"))) || len(must(os.ReadDir(out))) != 1 {
 		t.Errorf("the copy differs, or is not alone: %v", must(os.ReadDir(out)))

@@ -49,8 +49,8 @@ func pathError(op, name string, err error) error {
 	return &fs.PathError{Op: op, Path: "/" + files.Clean(name), Err: portable{err}}
 }
 
-// jobError is for the errors of a files.Job, which name their file.
-func jobError(err error) error {
+// portableError is for an error that names its file already.
+func portableError(err error) error {
 	if e, ok := errors.AsType[*fs.PathError](err); ok {
 		return &fs.PathError{Op: e.Op, Path: e.Path, Err: portable{e.Err}}
 	}

@@ -14,7 +14,7 @@ import (
 	"github.com/hugelgupf/p9/p9"
 
 	"github.com/lbfs9p/lbfs/cli9p"
-	"github.com/lbfs9p/lbfs/cli9p/internal/local"
+	"github.com/lbfs9p/lbfs/cli9p/internal/files"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -77,7 +77,7 @@ func TestGetRefusesNamesThatAreNotOneElement(t *testing.T) {
 
 func TestGetNeverWritesThroughALinkThatTheServerMade(t *testing.T) {
 	y := newYard(t)
-	partial := local.PartialName("new")
+	partial := files.PartialName("new")
 	links := []record.Entry{
 		mockLink("dir", "../outside"), mockLink("abs", y.outside), mockLink("file", "../outside/victim"), mockLink(partial, "../outside/victim"),
 	}

@@ -84,5 +84,5 @@ func (c *Client) remove(ctx context.Context, name string, all bool) error {
 	if c.service {
 		return pathError("remove", name, errService)
 	}
-	return jobError((&files.Job{Session: c.session, Recursive: all}).Remove(ctx, files.Clean(name)))
+	return portableError(files.Remove(ctx, c.session, files.Clean(name), all))
 }

@@ -3,7 +3,6 @@ package files
 import (
 	"cmp"
 	"context"
-	"io/fs"
 	"slices"
 	"strings"
 
@@ -19,28 +18,15 @@ const bucketSize = 8
 
 // List returns a folder's entries, sorted. Each name is one harmless element, whatever the server sent.
 func List(ctx context.Context, s *session.Session, dir string) ([]record.Entry, error) {
-	return listLike(ctx, s, dir, nil)
+	return ListLike(ctx, s, dir, nil)
 }
 
-// entriesOf describes the regular files of a local folder as the server would, as far as a copy can tell.
-func entriesOf(local []fs.DirEntry) (entries []record.Entry) {
-	for _, e := range local {
-		if !e.Type().IsRegular() {
-			continue
-		}
-		if info, err := e.Info(); err == nil {
-			a := record.Attr{ID: record.ID{Ino: ^uint64(0)}, Mode: WireMode(info.Mode()), Size: info.Size(), MTime: record.TimeOf(info.ModTime())}
-			entries = append(entries, record.Entry{Name: e.Name(), Attr: a})
-		}
-	}
-	return entries
-}
-
-// listLike is List, but takes from like the files that have the same mode, size and time on the server.
-func listLike(ctx context.Context, s *session.Session, dir string, like []record.Entry) (entries []record.Entry, _ error) {
+// ListLike is List, but takes from like the files that have the same mode, size and time on the server.
+func ListLike(ctx context.Context, s *session.Session, dir string, like []record.Entry) (entries []record.Entry, _ error) {
 	if len(dir) > maxPath {
 		return nil, linux.ENAMETOOLONG
 	}
+	like = slices.DeleteFunc(slices.Clone(like), func(e record.Entry) bool { return !e.Attr.Mode.IsRegular() })
 	seen := map[uint64]bool{0: true}
 	for cookie := uint64(0); ; like = nil {
 		page, err := listPage(ctx, s, dir, cookie, like)

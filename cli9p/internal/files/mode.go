@@ -2,7 +2,6 @@ package files
 
 import (
 	"io/fs"
-	"time"
 
 	"github.com/hugelgupf/p9/p9"
 )
@@ -45,14 +44,4 @@ func WireMode(m fs.FileMode) p9.FileMode {
 		}
 	}
 	return mode
-}
-
-// sameTime reports whether copied is source, as far as a file system can hold it.
-func sameTime(source, copied time.Time) bool {
-	for _, unit := range [...]time.Duration{1, 100, time.Microsecond, time.Second} {
-		if source.Truncate(unit).Equal(copied) {
-			return true
-		}
-	}
-	return false
 }

@@ -1,5 +1,5 @@
 // Package files works on the server's files by name: it resolves paths, and
-// reads, writes, copies and removes files and whole trees.
+// lists, reads, writes and removes files. Package mirror copies trees.
 //
 // A path here is clean and has no leading slash; "" is the root.
 package files
@@ -22,6 +22,12 @@ const (
 	maxLinks   = 40      // in one path, as on Linux
 	maxPath    = 4096    // bytes; it also ends a tree that a server makes up for ever
 	maxEntries = 1 << 22 // in one folder
+)
+
+// The refusals of a file's type.
+var (
+	ErrIsFolder  = refusal(linux.EISDIR, "is a folder")
+	ErrIrregular = refusal(linux.EINVAL, "not a regular file")
 )
 
 func refusal(errno linux.Errno, format string, args ...any) error {

@@ -78,6 +78,7 @@ func ChunksOf(ctx context.Context, v *transfer.Version) transfer.Holdings {
 // It reads those files in proportion to what is to be fetched.
 type Store struct {
 	root *os.Root
+	dirs []string
 	list chunkList
 
 	mu       sync.Mutex // guards the rest
@@ -104,9 +105,9 @@ func (s *stored) ReadAt(p []byte, off int64) (int, error) {
 	return f.ReadAt(p, off)
 }
 
-// NewStore returns the store of the files below root.
-func NewStore(root *os.Root) *Store {
-	return &Store{root: root, bySize: map[int64]*stored{}, byName: map[string]*stored{}}
+// NewStore returns the store of the files below some folders of root.
+func NewStore(root *os.Root, dirs []string) *Store {
+	return &Store{root: root, dirs: dirs, bySize: map[int64]*stored{}, byName: map[string]*stored{}}
 }
 
 // For returns the holdings for a new file. A file that was moved keeps its size
@@ -117,7 +118,9 @@ func (s *Store) For(ctx context.Context, name string, size int64) transfer.Holdi
 		defer s.mu.Unlock()
 		if !s.surveyed {
 			s.surveyed = true
-			s.survey(ctx, ".")
+			for _, dir := range s.dirs {
+				s.survey(ctx, dir)
+			}
 		}
 		s.credit += scanRatio * min(size, 1<<40)
 		s.scan(ctx, s.bySize[size])

@@ -2,15 +2,14 @@ package local
 
 import (
 	"bytes"
-	"crypto/rand"
-	"crypto/sha256"
+	"cmp"
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"os"
 	"time"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/files"
 	"github.com/lbfs9p/lbfs/cli9p/internal/transfer"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
@@ -18,22 +17,13 @@ import (
 // blockSize is the unit in which zeros become holes.
 const blockSize = 4096
 
-// A Partial is a download in progress, beside the file that it will replace.
+// A Partial is a download in progress, beside the file that it will replace or in that file itself.
 type Partial struct {
 	dir  *os.Root
-	name string
+	name string // empty once there is nothing to remove
 	file *os.File
 	left []record.Range // what an earlier download has written
 }
-
-// PartialName returns the name under which a download of name can be taken up again.
-func PartialName(name string) string {
-	sum := sha256.Sum256([]byte(name))
-	return fmt.Sprintf(".lbfs-%x.part", sum[:8])
-}
-
-// TempName returns a name that nothing has.
-func TempName() string { return PartialName(rand.Text()) }
 
 // OpenPartial makes the file name in dir, or takes over the one that an earlier
 // download left. If that is in use, or is not such a file, it makes another.
@@ -42,7 +32,7 @@ func OpenPartial(dir *os.Root, name string) (*Partial, error) {
 	made := err == nil
 	if errors.Is(err, fs.ErrExist) {
 		if f, _, err = OpenRegular(dir, name, os.O_RDWR); err != nil {
-			return OpenPartial(dir, TempName())
+			return OpenPartial(dir, files.TempName())
 		}
 	} else if err != nil {
 		return nil, err
@@ -56,7 +46,13 @@ func OpenPartial(dir *os.Root, name string) (*Partial, error) {
 		}
 	}
 	_ = f.Close() // nothing was written
-	return OpenPartial(dir, TempName())
+	return OpenPartial(dir, files.TempName())
+}
+
+// OpenInPlace makes the regular file name in dir a download's own.
+func OpenInPlace(dir *os.Root, name string) (*Partial, error) {
+	f, _, err := OpenRegular(dir, name, os.O_RDWR)
+	return &Partial{dir: dir, file: f}, err
 }
 
 // Begin readies the file for a version of this size. What it holds stays, as a source of chunks.
@@ -108,30 +104,44 @@ func (p *Partial) Fill(data []byte, off int64) error {
 	return nil
 }
 
-// Commit makes the bytes durable and then gives them the name. The caller syncs the folder.
-func (p *Partial) Commit(name string, mode fs.FileMode, mtime time.Time) error {
-	// Some file systems have no modes, and the bytes matter more.
-	if err := p.file.Chmod(mode); err != nil && !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, fs.ErrPermission) {
-		return err
+// Commit gives the file its attributes, makes it durable if sync is set, and
+// then gives it the name. The caller syncs the folder. An attribute that is
+// refused is only a flaw, since the bytes matter more.
+func (p *Partial) Commit(name string, set record.Set, sync bool) (flaw, err error) {
+	if set.HasUID || set.HasGID {
+		flaw = p.file.Chown(owners(set))
 	}
-	if err := p.dir.Chtimes(p.name, time.Time{}, mtime); err != nil {
-		return err
+	// Some file systems have no modes.
+	if err := p.file.Chmod(files.LocalMode(set.Mode)); err != nil && !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, fs.ErrPermission) {
+		return nil, err
 	}
-	if err := p.file.Sync(); err != nil {
-		return err
+	if set.HasMTime {
+		flaw = cmp.Or(flaw, p.dir.Chtimes(cmp.Or(p.name, name), time.Time{}, set.MTime.Time()))
 	}
-	if err := p.dir.Rename(p.name, name); err != nil {
-		return err
+	if sync {
+		if err := p.file.Sync(); err != nil {
+			return nil, err
+		}
+	}
+	if p.name != "" {
+		if err := p.dir.Rename(p.name, name); err != nil {
+			return nil, err
+		}
 	}
 	p.name = ""
-	return nil
+	return flaw, nil
 }
 
 // Close ends the download. Unless it was committed, the file is removed, or
 // left for a later download if keep is set and there is something in it.
 func (p *Partial) Close(keep bool) {
-	if info, err := p.file.Stat(); p.name != "" && (!keep || err != nil || len(Extents(p.file, info.Size())) == 0) {
+	if p.name != "" && (!keep || p.isEmpty()) {
 		_ = p.dir.Remove(p.name) // if it stays, the next download finds it
 	}
-	_ = p.file.Close() // Commit has synced it
+	_ = p.file.Close() // Commit has synced it, where that matters
+}
+
+func (p *Partial) isEmpty() bool {
+	info, err := p.file.Stat()
+	return err != nil || len(Extents(p.file, info.Size())) == 0
 }

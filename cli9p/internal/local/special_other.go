@@ -4,12 +4,17 @@ package local
 
 import (
 	"errors"
-	"io/fs"
 	"os"
+
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// Mkfifo fails: only Linux can make a named pipe without leaving dir.
-func Mkfifo(*os.Root, string) error { return errors.ErrUnsupported }
+// This system's device numbers mean nothing to a server.
+const hasDevices = false
 
-// Device fails: this system's device numbers mean nothing to the server.
-func Device(fs.FileInfo) (uint64, bool) { return 0, false }
+// Only Linux can make special files and reach extended attributes without leaving a folder.
+
+func mknod(*os.Root, string, *record.Attr) error          { return errors.ErrUnsupported }
+func withPath(*os.Root, string, func(string) error) error { return errors.ErrUnsupported }
+func readXattrs(string, bool) ([]record.Xattr, error)     { return nil, errors.ErrUnsupported }
+func writeXattr(string, record.Xattr, bool) error         { return errors.ErrUnsupported }

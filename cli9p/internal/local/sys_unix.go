@@ -8,7 +8,10 @@ import (
 	"os"
 	"syscall"
 
+	"github.com/hugelgupf/p9/p9"
 	"golang.org/x/sys/unix"
+
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
 // nonBlocking keeps an open from hanging on a FIFO that has taken a file's place.
@@ -36,4 +39,38 @@ func SyncDir(dir *os.Root) error {
 		return err
 	}
 	return nil
+}
+
+// describe adds to a what only this system knows of a file.
+//
+//nolint:unconvert // the fields' types differ between systems
+func describe(a *record.Attr, info fs.FileInfo) {
+	if st, ok := info.Sys().(*syscall.Stat_t); ok {
+		a.ID = record.ID{Ino: uint64(st.Ino), Gen: uint32(st.Dev)}
+		a.UID = p9.UID(st.Uid)
+		a.GID = p9.GID(st.Gid)
+		a.NLink = uint32(st.Nlink)
+		a.RDev = uint64(st.Rdev)
+	}
+}
+
+// withFD calls f with a descriptor of dir.
+func withFD(dir *os.Root, f func(fd int) error) error {
+	file, err := dir.Open(".")
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	return f(int(file.Fd()))
+}
+
+// setLinkTime sets the modification time of a symbolic link itself.
+func setLinkTime(dir *os.Root, name string, mtime record.Time) error {
+	ts, err := unix.TimeToTimespec(mtime.Time())
+	if err != nil {
+		return err
+	}
+	return withFD(dir, func(fd int) error {
+		return unix.UtimesNanoAt(fd, name, []unix.Timespec{ts, ts}, unix.AT_SYMLINK_NOFOLLOW)
+	})
 }

@@ -6,6 +6,8 @@ import (
 	"os"
 
 	"golang.org/x/sys/windows"
+
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
 const nonBlocking = 0
@@ -21,3 +23,9 @@ func isPrivate(fs.FileInfo) bool { return true }
 
 // SyncDir does nothing: Windows cannot sync a folder.
 func SyncDir(*os.Root) error { return nil }
+
+// describe adds nothing: files have no numbers for their owners here.
+func describe(*record.Attr, fs.FileInfo) {}
+
+// setLinkTime does nothing, as os.Root would set the time of what the link leads to.
+func setLinkTime(*os.Root, string, record.Time) error { return nil }

@@ -31,6 +31,7 @@ type Options struct {
 	State        string // the folder for the index, the journal, uploads, the trash and conflicts
 	ReadOnly     bool
 	AllowSpecial bool  // clients may make device nodes and setuid files
+	OnDemand     bool  // the directory is read for chunks only in proportion to what clients upload
 	TrashSize    int64 // zero means 1 GiB, and less than zero no trash
 	TempSize     int64 // the space for uploads in progress; zero means 256 GiB
 	Logger       *slog.Logger
@@ -74,7 +75,7 @@ func Open(dir string, o Options) (*Export, error) {
 		return nil, errors.New("no state folder was given")
 	}
 	c, err := core.Open(core.Config{
-		Dir: dir, State: o.State, ReadOnly: o.ReadOnly, Special: o.AllowSpecial,
+		Dir: dir, State: o.State, ReadOnly: o.ReadOnly, Special: o.AllowSpecial, OnDemand: o.OnDemand,
 		TrashSize: max(0, cmp.Or(o.TrashSize, 1<<30)), TempSize: cmp.Or(o.TempSize, 256<<30),
 		Log: cmp.Or(o.Logger, slog.New(slog.DiscardHandler)),
 	})

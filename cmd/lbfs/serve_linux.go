@@ -106,6 +106,7 @@ func (s *serveFlags) serve(ctx context.Context, g *globals, dir string, open exp
 		return fmt.Errorf("making the state folder: %w; choose another with --state", err)
 	}
 	tuneProcess(g.log)
+	s.export.OnDemand = s.idle > 0
 
 	var stats serverStats
 	s.export.Logger, s.export.Counters = g.log, stats.counters

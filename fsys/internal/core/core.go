@@ -34,6 +34,7 @@ import (
 type Config struct {
 	Dir, State          string
 	ReadOnly, Special   bool
+	OnDemand            bool
 	TrashSize, TempSize int64
 	Log                 *slog.Logger
 }
@@ -121,7 +122,7 @@ func (c *Core) start(folder *state.Folder) (err error) {
 	c.maxOpen = int64(min(limit.Cur, 1<<20)) * 2 / 5
 	c.Pool = &host.Pool{Tree: c.Tree, Budget: int(c.maxOpen), InUse: c.Views.IsOpen, Locate: c.Locate}
 
-	x := indexer.New()
+	x := indexer.New(c.OnDemand)
 	c.Indexer, c.Trash = x, attic.NewTrash(folder.Path("trash"), c.TrashSize, x)
 	if x.Index, err = chunkdb.OpenIndex(folder.Path("index"), c.Log); err != nil {
 		return err

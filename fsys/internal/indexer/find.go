@@ -29,21 +29,34 @@ func (x *Indexer) Finder(root host.FD, prefix string) *Finder {
 
 // Find reads a chunk into buf, if there is one.
 func (f *Finder) Find(w chunkdb.Want, buf []byte) bool {
-	_, _, ok := f.x.Index.Find(w, buf, func(file chunkdb.File) io.ReaderAt {
-		fd, ok := f.open[file.ID]
-		if !ok {
-			if len(f.open) == maxOpen {
-				f.Close()
-			}
-			fd = f.reach(file)
-			f.open[file.ID] = fd
-		}
-		if fd == host.None {
-			return nil
-		}
-		return fd
-	})
+	file, _, ok := f.x.Index.Find(w, buf, f.reader)
+	s := f.x.seeker
+	if s == nil {
+		return ok
+	}
+	if !ok && s.missing(w.Key) {
+		file, _, ok = f.x.Index.Find(w, buf, f.reader)
+	}
+	if ok {
+		s.found(w.Key, file)
+	}
 	return ok
+}
+
+// reader returns nil for a file that is out of reach.
+func (f *Finder) reader(file chunkdb.File) io.ReaderAt {
+	fd, ok := f.open[file.ID]
+	if !ok {
+		if len(f.open) == maxOpen {
+			f.Close()
+		}
+		fd = f.reach(file)
+		f.open[file.ID] = fd
+	}
+	if fd == host.None {
+		return nil
+	}
+	return fd
 }
 
 func (f *Finder) reach(file chunkdb.File) host.FD {

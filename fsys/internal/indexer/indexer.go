@@ -22,6 +22,7 @@ const (
 	maxDelay   = 5 * time.Second        // for a file that never rests
 	rescan     = time.Hour              // for the folders that are not watched
 	maxPending = 1 << 16
+	firstSweep = 10 * time.Second // of a server on demand, which may not stay for long
 	flushWait  = 2 * time.Second
 )
 
@@ -36,6 +37,7 @@ type Indexer struct {
 	Files, Bytes atomic.Int64 // read so far
 	Ready        atomic.Bool  // the first scan is over
 
+	seeker  *seeker       // nil unless it works on demand
 	reading sync.Map      // of the IDs that are being read
 	wake    chan struct{} // there is work, or someone is waiting for it
 	again   chan struct{} // scan everything
@@ -61,11 +63,16 @@ func (d delay) isOver(now time.Time) bool {
 }
 
 // New returns an indexer whose exported fields must be set before any other use.
-func New() *Indexer {
-	return &Indexer{
+// One that works on demand reads only in proportion to what clients ask for.
+func New(onDemand bool) *Indexer {
+	x := &Indexer{
 		wake: make(chan struct{}, 1), again: make(chan struct{}, 1),
 		pending: map[job]delay{}, slow: map[job]time.Time{},
 	}
+	if onDemand {
+		x.seeker = newSeeker(x)
+	}
+	return x
 }
 
 func poke(c chan struct{}) {
@@ -81,6 +88,10 @@ func (x *Indexer) Run(ctx context.Context, housekeep func()) {
 	defer wg.Wait()
 	wg.Go(func() { x.follow(ctx) })
 	x.Trash.Load()
+	if x.seeker != nil {
+		x.runOnDemand(ctx, housekeep)
+		return
+	}
 	for {
 		began := time.Now()
 		x.update(ctx, job{})

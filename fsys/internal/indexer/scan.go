@@ -48,31 +48,69 @@ func (x *Indexer) Origin(stamp record.Stamp) string {
 
 func (x *Indexer) update(ctx context.Context, j job) {
 	if j.trash != 0 {
-		if fd, it, ok := x.Trash.Open(j.trash, ""); ok {
-			defer fd.Close()
-			size, _, _ := fd.Usage()
-			x.read(ctx, fd, size, chunkdb.File{ID: uint64(j.trash), Version: uint64(j.trash), Path: trashMark + it.Path})
+		fd, f, size := x.open(j)
+		defer fd.Close()
+		if fd != host.None && x.admits(j, f, size) {
+			x.read(ctx, fd, size, f)
 		}
 		return
 	}
-	if fd, a, err := x.Tree.Find(x.Tree.Root, j.path, record.ID{}); err == nil {
-		defer fd.Close()
-		if a.Mode.IsDir() {
-			x.folder(ctx, fd, a.ID, j.path, 0)
-		} else if x.isStale(&a, j.path) {
-			x.file(ctx, fd, j.path)
-		}
+	fd, a, err := x.Tree.Find(x.Tree.Root, j.path, record.ID{})
+	if err != nil {
+		return
 	}
+	defer fd.Close()
+	switch {
+	case a.Mode.IsDir() && x.seeker != nil:
+		x.seeker.notice(j.path)
+	case a.Mode.IsDir():
+		x.folder(ctx, fd, a.ID, j.path, 0)
+	case x.isStale(&a, j.path) && x.admits(j, chunkdb.File{ID: a.ID.Ino, Path: j.path}, a.Size):
+		x.file(ctx, fd, j.path)
+	}
+}
+
+func (x *Indexer) admits(j job, f chunkdb.File, size int64) bool {
+	return x.seeker == nil || x.seeker.admits(j, f, size)
+}
+
+// open opens the regular file that a job is about, or returns None.
+func (x *Indexer) open(j job) (_ host.FD, _ chunkdb.File, size int64) {
+	if j.trash != 0 {
+		fd, it, ok := x.Trash.Open(j.trash, "")
+		if !ok {
+			return host.None, chunkdb.File{}, 0
+		}
+		size, _, _ = fd.Usage()
+		return fd, chunkdb.File{ID: uint64(j.trash), Version: uint64(j.trash), Path: trashMark + it.Path}, size
+	}
+	held, a, err := x.Tree.Find(x.Tree.Root, j.path, record.ID{})
+	defer held.Close()
+	if err != nil || !a.Mode.IsRegular() {
+		return host.None, chunkdb.File{}, 0
+	}
+	fd, _ := held.Peek() // None on failure
+	return fd, chunkdb.File{ID: a.ID.Ino, Version: uint64(a.Stamp()), Path: j.path}, a.Size
+}
+
+// openFolder opens a folder for listing, unless it is one whose files the kernel makes up.
+func openFolder(held host.FD) (host.FD, bool) {
+	dir, err := held.Peek()
+	if err != nil {
+		return host.None, false
+	}
+	if fs, err := dir.StatFS(); err != nil || fs.Type == unix.PROC_SUPER_MAGIC || fs.Type == unix.SYSFS_MAGIC {
+		dir.Close()
+		return host.None, false
+	}
+	return dir, true
 }
 
 // folder indexes a tree. What cannot be read is passed over, as clients cannot read it either.
 func (x *Indexer) folder(ctx context.Context, fd host.FD, id record.ID, at string, depth int) {
-	dir, err := fd.Peek()
-	if err != nil {
-		return
-	}
+	dir, ok := openFolder(fd)
 	defer dir.Close()
-	if fs, err := dir.StatFS(); err != nil || fs.Type == unix.PROC_SUPER_MAGIC || fs.Type == unix.SYSFS_MAGIC || depth > maxDepth {
+	if !ok || depth > maxDepth {
 		return
 	}
 	x.Watch(dir, id, at)

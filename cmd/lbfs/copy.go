@@ -35,12 +35,16 @@ func (f *copyFlags) addTo(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
-// run copies each source, shows the progress, and ends with what it all cost.
-func (f *copyFlags) run(ctx context.Context, w *workspace, sources []string, one func(string, cli9p.CopyOptions) (cli9p.Tally, error)) error {
-	// By default, the garbage of a large file's buffers would double what they take.
+// limitGarbage keeps the garbage of a large file's buffers from doubling what they take.
+func limitGarbage() {
 	if os.Getenv("GOMEMLIMIT") == "" {
 		debug.SetMemoryLimit(128 << 20)
 	}
+}
+
+// run copies each source, shows the progress, and ends with what it all cost.
+func (f *copyFlags) run(ctx context.Context, w *workspace, sources []string, one func(string, cli9p.CopyOptions) (cli9p.Tally, error)) error {
+	limitGarbage()
 	began, progress := time.Now(), show.NewProgress(w.stderr)
 	var done cli9p.Tally
 	plus := func(t cli9p.Tally) cli9p.Tally {

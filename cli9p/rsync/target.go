@@ -59,7 +59,7 @@ func (r *run) aim(ctx context.Context, c *choice) (*mirror.Node, mirror.File, er
 		code = exitIO
 	}
 	switch {
-	case was.Mode == 0 && !(r.MkPath && r.DryRun):
+	case was.Mode == 0 && (!r.MkPath || !r.DryRun):
 		err = t.reach(ctx, r.MkPath)
 	case was.Mode != 0 && !was.Mode.IsDir() && (asFolder || c.count > 0 && c.last.Mode.IsDir()):
 		code, err = exitSelecting, errors.New("not a folder, which it must be for a folder or several files")

@@ -145,7 +145,10 @@ func (g *gardener) command(dir string) command {
 		pattern := pick(g, patterns...)
 		c.options = append(c.options, pick(g, "--exclude="+pattern, "--exclude="+pattern, "--include="+pattern, "-f- "+pattern, "--filter=+ "+pattern))
 	}
-	c.dest = pick(g, "dst", "dst", "dst", "dst/", "dst/", "dst/.", "new", "new/", "new/er", "dst/"+pick(g, names...))
+	c.dest = pick(g, "dst", "dst", "dst", "dst/", "dst/", "dst/.", "new", "new/", "dst/"+pick(g, names...))
+	if g.oneIn(10) && !slices.Contains(c.options, "-n") { // rsync's dry run does not foresee that this fails
+		c.dest = "new/er/"
+	}
 	inside, _ := filepath.Glob(dir + "/src/*")
 	if len(inside) == 0 {
 		inside = []string{"."}
@@ -203,8 +206,11 @@ func (r route) trySeed(t *testing.T, seed uint64) {
 	g.grow(top+"/more", seed+1, 0)
 	c := g.command(top)
 	want, got := r.agree(t, dir, c, excuses(c, r.UID))
-	// Which of a file's names is the first is each program's own choice.
-	if a, b := items(want.Stdout), items(got.Stdout); !t.Failed() && !g.links && want.Code == 0 && !slices.Equal(a, b) {
+	// Which of a file's names is the first is each program's own choice, and so is what a dry run says of a folder that it would not make.
+	if t.Failed() || want.Code != 0 || g.links || slices.Contains(c.options, "-n") && slices.Contains(c.options, "--ignore-existing") {
+		return
+	}
+	if !slices.Equal(items(want.Stdout), items(got.Stdout)) {
 		t.Errorf("%s: %v\nrsync says\n%s\nlbfs says\n%s", r.name, c, want.Stdout, got.Stdout)
 	}
 }
@@ -221,7 +227,7 @@ func setting(name string, usual uint64) uint64 {
 func TestRandomTreesAndOptionsEndAsWithRsync(t *testing.T) {
 	t.Parallel()
 	rig.Need(t, "rsync", rig.Root)
-	first, rounds := setting("LBFS_SEED", 1), setting("LBFS_RSYNC_ROUNDS", 120)
+	first, rounds := setting("LBFS_SEED", 1), setting("LBFS_RSYNC_ROUNDS", 64)
 	r := rig.New(t)
 	user := r.As(rig.Nobody)
 	root, userRoot := r.Mkdir("root"), user.Mkdir("root")

@@ -85,8 +85,11 @@ func (x *Indexer) open(j job) (_ host.FD, _ chunkdb.File, size int64) {
 		return fd, chunkdb.File{ID: uint64(j.trash), Version: uint64(j.trash), Path: trashMark + it.Path}, size
 	}
 	held, a, err := x.Tree.Find(x.Tree.Root, j.path, record.ID{})
+	if err != nil {
+		return host.None, chunkdb.File{}, 0
+	}
 	defer held.Close()
-	if err != nil || !a.Mode.IsRegular() {
+	if !a.Mode.IsRegular() {
 		return host.None, chunkdb.File{}, 0
 	}
 	fd, _ := held.Peek() // None on failure

@@ -56,6 +56,14 @@ func Fids(m Message) (first, second Fid) {
 		return t.Fid, NoFid
 	case *Tunlinkat:
 		return t.Fid, NoFid
+	case *Topen:
+		return t.Fid, NoFid
+	case *Tcreate:
+		return t.Fid, NoFid
+	case *Tstat:
+		return t.Fid, NoFid
+	case *Twstat:
+		return t.Fid, NoFid
 	}
 	return NoFid, NoFid
 }

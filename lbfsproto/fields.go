@@ -65,6 +65,15 @@ func codeDataSync(c *codec.Coder, v *bool) {
 	}
 }
 
+// codeAttachUID codes the last field of Tauth and Tattach, which 9P2000 lacks.
+func codeAttachUID(c *codec.Coder, uid *p9.UID) {
+	if c.Decoding && len(c.Buf) == 0 {
+		*uid = p9.NoUID
+	} else {
+		optional(c, uid)
+	}
+}
+
 // codeBits codes flags, the first in the lowest bit. Unknown bits are ignored.
 func codeBits(c *codec.Coder, width int, flags ...*bool) {
 	var set uint64

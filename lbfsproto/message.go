@@ -69,6 +69,11 @@ var kinds = func() (table [256]func() Message) {
 		empty[Twrite], empty[Rwrite],
 		empty[Tclunk], empty[Rclunk],
 		empty[Tremove], empty[Rremove],
+		empty[Rerror],
+		empty[Topen], empty[Ropen],
+		empty[Tcreate], empty[Rcreate],
+		empty[Tstat], empty[Rstat],
+		empty[Twstat], empty[Rwstat],
 	} {
 		table[fresh().kind()] = fresh
 	}

@@ -50,7 +50,7 @@ func (m *Tauth) code(c *codec.Coder) {
 	optional(c, &m.Afid)
 	c.String(&m.Uname, 2)
 	c.String(&m.Aname, 2)
-	optional(c, &m.UID)
+	codeAttachUID(c, &m.UID)
 }
 
 // Rauth answers Tauth.
@@ -74,7 +74,7 @@ func (m *Tattach) code(c *codec.Coder) {
 	optional(c, &m.Afid)
 	c.String(&m.Uname, 2)
 	c.String(&m.Aname, 2)
-	optional(c, &m.UID)
+	codeAttachUID(c, &m.UID)
 }
 
 // Rattach answers Tattach.

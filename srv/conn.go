@@ -9,6 +9,7 @@ import (
 	"net"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hugelgupf/p9/linux"
@@ -35,6 +36,7 @@ type conn struct {
 	gone      chan struct{}
 	workers   workers
 	relief    relief
+	plan9     atomic.Bool // the last Tversion offered plain 9P2000; it changes only while there is no session
 
 	mu      sync.Mutex // is held throughout a version reset
 	session *session   // written under mu by the reader, which reads it without
@@ -124,6 +126,9 @@ func (c *conn) refuse(errno linux.Errno, reason error) {
 	defer time.AfterFunc(refusalTime, func() { c.link.Fail(errHandshake) }).Stop()
 	if a, err := c.link.Receive(); err == nil {
 		a.Buffer.Free()
+		if t, ok := a.Message.(*lbfsproto.Tversion); ok {
+			c.plan9.Store(offersPlan9(t.Version))
+		}
 		c.answer(a, &lbfsproto.Rlerror{Errno: errno})
 		_ = c.link.Drain(context.Background()) // bounded by the timer
 	}
@@ -163,6 +168,9 @@ func (c *conn) answer(a lbfsproto.Arrival, reply lbfsproto.Message) {
 
 // queue queues a reply, or an error if it cannot be encoded. Done is as in a Packet.
 func (c *conn) queue(lane lbfsproto.Lane, tag lbfsproto.Tag, reply lbfsproto.Message, done func()) {
+	if e, failed := reply.(*lbfsproto.Rlerror); failed && c.plan9.Load() {
+		reply = plan9Error(e.Errno)
+	}
 	p, err := c.link.Pack(tag, reply)
 	if err != nil {
 		c.queue(lane, tag, &lbfsproto.Rlerror{Errno: lbfsproto.Errno(err)}, done)
@@ -174,6 +182,11 @@ func (c *conn) queue(lane lbfsproto.Lane, tag lbfsproto.Tag, reply lbfsproto.Mes
 
 // version ends the session, and starts another if the offer is good.
 func (c *conn) version(a lbfsproto.Arrival, t *lbfsproto.Tversion) {
+	plan9 := offersPlan9(t.Version)
+	if plan9 && !c.link.Extended() && t.MSize < lbfsproto.MinMSize {
+		c.answer(a, plan9Error(linux.EINVAL))
+		return
+	}
 	if c.link.Extended() || t.MSize < lbfsproto.MinMSize {
 		c.answer(a, &lbfsproto.Rlerror{Errno: linux.EINVAL})
 		return
@@ -187,8 +200,9 @@ func (c *conn) version(a lbfsproto.Arrival, t *lbfsproto.Tversion) {
 		c.session.end()
 		c.session = nil
 	}
+	c.plan9.Store(plan9)
 	r := &lbfsproto.Rversion{MSize: min(t.MSize, lbfsproto.MaxMSize), Version: "unknown"}
-	if !strings.HasPrefix(t.Version, lbfsproto.PlainVersion) {
+	if !plan9 && !strings.HasPrefix(t.Version, lbfsproto.PlainVersion) {
 		c.answer(a, r)
 		return
 	}
@@ -196,9 +210,14 @@ func (c *conn) version(a lbfsproto.Arrival, t *lbfsproto.Tversion) {
 	c.link.SetMSize(r.MSize)
 	c.session = newSession(c, r.MSize)
 	terms, extended := lbfsproto.ParseTerms(t.Version)
-	if r.Version = lbfsproto.PlainVersion; extended {
+	switch {
+	case extended:
 		terms = terms.Settle(c.server.options.Compression)
 		r.Version = terms.String()
+	case plan9:
+		r.Version = plan9Version
+	default:
+		r.Version = lbfsproto.PlainVersion
 	}
 	if c.answer(a, r); extended {
 		_ = c.link.Extend(context.Background(), terms) // fails only with the link

@@ -174,8 +174,8 @@ func (r *request) unlink(f *fid) error {
 	}
 	defer r.session.discard(dir)
 	var flags uint32
-	if f.qid.Type&p9.TypeDir != 0 {
+	if f.isDir() {
 		flags = atRemoveDir
 	}
-	return r.view(dir).UnlinkAt(f.trail.name, flags)
+	return r.view(dir).UnlinkAt(r.session.nameOf(f), flags)
 }

@@ -1,6 +1,7 @@
 package srv
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/hugelgupf/p9/linux"
@@ -21,12 +22,27 @@ type fid struct {
 	appends bool         // it was opened with O_APPEND
 	mailbox Mailbox      // set if file is one, and open
 	xattr   *xattr
+
+	// Of 9P2000.
+	listing       *listing // set if file is a folder, and open
+	removeAtClunk bool
 }
+
+func (f *fid) isDir() bool { return f.qid.Type&p9.TypeDir != 0 }
 
 // A trail is the names that led from the root of a tree to a file. Nil is the root.
 type trail struct {
 	parent *trail
-	name   string
+	name   string // guarded by session.mu in 9P2000, where a Twstat changes it
+}
+
+// names returns them from the root on.
+func (t *trail) names() (names []string) {
+	for ; t != nil; t = t.parent {
+		names = append(names, t.name)
+	}
+	slices.Reverse(names)
+	return names
 }
 
 func (t *trail) follow(name string) *trail {

@@ -12,6 +12,9 @@ func (r *request) handle() (reply lbfsproto.Message, err error) {
 	if err := r.ctx.Err(); err != nil && !r.freesFid() {
 		return nil, err
 	}
+	if r.session.plan9.Load() {
+		return r.handlePlan9()
+	}
 	switch t := r.Message.(type) {
 	case *lbfsproto.Tauth:
 		return nil, linux.ENOENT // what diod's tools take for "none is needed"

@@ -60,10 +60,10 @@ func claimsOf(m lbfsproto.Message, claims []claim) []claim {
 	case *lbfsproto.Twalk, *lbfsproto.Txattrwalk:
 		first.use, second.use = useLook, useBind
 	case *lbfsproto.Tattach, *lbfsproto.Tlopen, *lbfsproto.Tlcreate, *lbfsproto.Txattrcreate,
-		*lbfsproto.Tclunk, *lbfsproto.Tremove:
+		*lbfsproto.Tclunk, *lbfsproto.Tremove, *lbfsproto.Topen, *lbfsproto.Tcreate:
 		first.use = useBind
 	case *lbfsproto.Tread, *lbfsproto.Treaddir, *lbfsproto.Treadlink, *lbfsproto.Tgetattr,
-		*lbfsproto.Tgetlock, *lbfsproto.Tstatfs, *lbfsproto.Tfsync:
+		*lbfsproto.Tgetlock, *lbfsproto.Tstatfs, *lbfsproto.Tfsync, *lbfsproto.Tstat:
 		first.use = useLook
 	default:
 		first.use, second.use = useChange, useChange

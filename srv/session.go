@@ -17,11 +17,12 @@ var sessionIDs atomic.Uint64
 // A session is the tags and fids of a connection between two Tversions.
 type session struct {
 	*conn
-	id      uint64
-	msize   uint32
-	limits  Limits
-	replies replyBudget
-	active  sync.WaitGroup // counts requests; added to under mu, while state is serving
+	id       uint64
+	msize    uint32
+	limits   Limits
+	replies  replyBudget
+	accounts accounts
+	active   sync.WaitGroup // counts requests; added to under mu, while state is serving
 
 	mu       sync.Mutex
 	state    sessionState               // guarded by mu
@@ -257,6 +258,9 @@ func (s *session) end() {
 	s.mu.Unlock()
 	s.active.Wait()
 	for _, f := range s.fids {
+		if err := s.removeIfAsked(f); err != nil {
+			s.log.Warn("cannot remove a file that was opened with ORCLOSE", "err", err)
+		}
 		s.discard(f.file)
 	}
 	clear(s.fids)

@@ -159,6 +159,7 @@ var requestTypes = func() map[string]reflect.Type {
 		Tversion{}, Tauth{}, Tattach{}, Tflush{}, Twalk{}, Tclunk{}, Tlopen{}, Tread{}, Twrite{}, Tfsync{},
 		Tlock{}, Tgetlock{}, Tstatfs{}, Treadlink{}, Tgetattr{}, Tsetattr{}, Txattrwalk{}, Txattrcreate{},
 		Tlcreate{}, Tsymlink{}, Tmknod{}, Trename{}, Treaddir{}, Tlink{}, Tmkdir{}, Trenameat{}, Tunlinkat{}, Tremove{},
+		Topen{}, Tcreate{}, Tstat{},
 	} {
 		types[reflect.TypeOf(m).Name()] = reflect.TypeOf(m)
 	}

@@ -160,21 +160,20 @@ func (r *request) parent(f *fid) (p9.File, error) {
 	if f.trail == nil {
 		return nil, linux.EBUSY
 	}
-	var names []string
-	for t := f.trail.parent; t != nil; t = t.parent {
-		names = append(names, t.name)
-	}
-	slices.Reverse(names)
+	r.session.mu.Lock()
+	names := f.trail.names()
+	r.session.mu.Unlock()
+	last := len(names) - 1
 	root, err := r.root(f.tree.peer)
 	if err != nil {
 		return nil, err
 	}
 	defer r.session.discard(root.file)
-	dir, _, err := r.follow(root, names)
+	dir, _, err := r.follow(root, names[:last])
 	if err != nil {
 		return nil, err
 	}
-	found, err := r.step(dir, []string{f.trail.name})
+	found, err := r.step(dir, names[last:])
 	if err == nil {
 		if r.session.discard(found.file); found.qid.Path == f.qid.Path {
 			return dir.file, nil

@@ -51,6 +51,7 @@ func TestKernel(t *testing.T) {
 	t.Run("ReadOnly", func(t *testing.T) { refuseAllChanges(t, g) })
 	t.Run("Setuid", func(t *testing.T) { clearSetuid(t, g) })
 	t.Run("DefaultACL", func(t *testing.T) { keepToDefaultACL(t, g) })
+	t.Run("Plan9", func(t *testing.T) { mountPlan9(t, g) })
 	t.Run("TwoFileSystems", func(t *testing.T) { numberTwoFileSystems(t, g) })
 	t.Run("Interrupt", func(t *testing.T) { interruptWaitingCall(t, g) })
 	t.Run("UnixSocket", func(t *testing.T) { mountUnixSocket(t, g) })

@@ -2,6 +2,7 @@ package tree
 
 import (
 	"context"
+	"encoding/binary"
 	"fmt"
 	"math"
 
@@ -29,16 +30,17 @@ type Piece struct {
 // IsHole reports whether the piece is zeros that are not stored.
 func (p Piece) IsHole() bool { return p.ID == secret.ChunkID{} }
 
+// Code implements codec.Value.
+func (p *Piece) Code(c *codec.Coder) {
+	c.Fixed(p.ID[:])
+	codec.Uint(c, &p.Len, math.MaxInt64)
+	c.Require(p.Len > 0 && (p.IsHole() || p.Len <= chunkdb.MaxSize), "a piece has an impossible length")
+}
+
 type pieceList []Piece
 
 // Code implements codec.Value.
-func (l *pieceList) Code(c *codec.Coder) {
-	codec.List(c, (*[]Piece)(l), maxPieces, func(p *Piece, c *codec.Coder) {
-		c.Fixed(p.ID[:])
-		codec.Uint(c, &p.Len, math.MaxInt64)
-		c.Require(p.Len > 0 && (p.IsHole() || p.Len <= chunkdb.MaxSize), "a piece has an impossible length")
-	})
-}
+func (l *pieceList) Code(c *codec.Coder) { codec.List(c, (*[]Piece)(l), maxPieces, (*Piece).Code) }
 
 // Content stands for a stream of bytes. At depth 0, Pieces are the stream. At
 // depth n, they are an encoded list of the pieces of depth n-1.
@@ -64,19 +66,41 @@ type Source func(context.Context, secret.ChunkID) ([]byte, error)
 // ErrTooLarge is for a folder or a file whose list would not fit in memory.
 var ErrTooLarge = fmt.Errorf("the list of its entries or chunks is past the limit of %d bytes", maxEncoded)
 
-func (sink Sink) split(data []byte) ([]Piece, error) {
+// put stores data as the chunks that end at the given offsets.
+func (sink Sink) put(data []byte, ends []int) ([]Piece, error) {
 	if len(data) > maxEncoded {
 		return nil, ErrTooLarge
 	}
-	var pieces []Piece
-	for _, chunk := range chunkdb.Split(data, 0) {
-		id, err := sink(data[chunk.Off:][:chunk.Len])
+	pieces := make([]Piece, len(ends))
+	start := 0
+	for i, end := range ends {
+		id, err := sink(data[start:end])
 		if err != nil {
 			return nil, err
 		}
-		pieces = append(pieces, Piece{id, int64(chunk.Len)})
+		pieces[i] = Piece{id, int64(end - start)}
+		start = end
 	}
 	return pieces, nil
+}
+
+// putList stores a list of pieces. Names do not compress, and one changed chunk
+// should not cost as much again in them, so it is cut finer than a file is:
+// after one piece in 64, chosen by its name.
+func (sink Sink) putList(list pieceList) ([]Piece, error) {
+	const shortest, longest = 512, 16 << 10
+	data := binary.AppendUvarint(nil, uint64(len(list)))
+	var ends []int
+	start := 0
+	for i := range list {
+		data = codec.Append(data, &list[i])
+		length := len(data) - start
+		if list[i].ID[0]%64 == 1 && length >= shortest || length >= longest || i == len(list)-1 {
+			start = len(data)
+			ends = append(ends, start)
+		}
+	}
+	return sink.put(data, ends)
 }
 
 // PutPieces returns the Content of the stream that pieces make up.
@@ -86,7 +110,7 @@ func (sink Sink) PutPieces(pieces []Piece) (Content, error) {
 		content.Size += piece.Len
 	}
 	for len(content.Pieces) > maxInline {
-		shorter, err := sink.split(codec.Append(nil, (*pieceList)(&content.Pieces)))
+		shorter, err := sink.putList(content.Pieces)
 		if err != nil {
 			return Content{}, err
 		}
@@ -101,7 +125,12 @@ func (sink Sink) PutListing(listing Listing) (Content, error) {
 	if len(listing) > maxEntries {
 		return Content{}, ErrTooLarge
 	}
-	pieces, err := sink.split(codec.Append(nil, &listing))
+	data := codec.Append(nil, &listing)
+	var ends []int
+	for _, chunk := range chunkdb.Split(data, 0) {
+		ends = append(ends, int(chunk.Off)+int(chunk.Len))
+	}
+	pieces, err := sink.put(data, ends)
 	if err != nil {
 		return Content{}, err
 	}

@@ -45,7 +45,8 @@ type Repo struct {
 	cache    cache
 	holders  []*holder
 	sending  chan struct{} // holds a value while a pack is on the link
-	fastLink atomic.Bool   // the last pack left faster than thorough compression could feed it
+	hasSent  atomic.Bool
+	fastLink atomic.Bool // the link takes packs faster than thorough compression can make them
 
 	mu     sync.Mutex
 	notice *ledger.Record // guarded by mu; nil unless a Work is under way

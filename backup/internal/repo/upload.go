@@ -129,6 +129,8 @@ func (p *placing) give(ctx context.Context, h *holder) bool {
 
 // send puts one pack on the link at a time, so that an interruption loses only that one.
 func (r *Repo) send(ctx context.Context, h *holder, label pack.Label, sealed []byte) error {
+	// If the link was idle, it is waiting for the compressors, however slow it is.
+	starved := r.hasSent.Swap(true) && len(r.sending) == 0
 	select {
 	case r.sending <- struct{}{}:
 	case <-ctx.Done():
@@ -139,7 +141,7 @@ func (r *Repo) send(ctx context.Context, h *holder, label pack.Label, sealed []b
 	began := time.Now()
 	return h.Store(ctx, label, sealed, func() {
 		if len(sealed) >= packSize/2 {
-			r.fastLink.Store(float64(len(sealed))/time.Since(began).Seconds() > fastRate)
+			r.fastLink.Store(starved || float64(len(sealed))/time.Since(began).Seconds() > fastRate)
 		}
 		release()
 	})

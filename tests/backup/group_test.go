@@ -302,3 +302,19 @@ func TestOthersGetNothing(t *testing.T) {
 	s.fails(member, "backup list", 1, "line 6", "damaged")
 	s.restores("latest", s.data)
 }
+
+// TestLosingOneOfThreeMachines follows docs/backup.md, where the owner is a holder too.
+func TestLosingOneOfThreeMachines(t *testing.T) {
+	s := started(t, 3)
+	desk := s.Holders[0]
+	s.With("LBFS_KEY="+desk.Key).Run("backup", "save", "--degree", "2", s.data)
+	desk.Kill()
+	s.check(os.RemoveAll(desk.Dir))
+	machine := s.As(os.Getuid())
+	machine.Run("backup", "restore", "--group", s.File, "--key", desk.Key, "latest", "restored")
+	rig.SameTree(t, s.data, machine.Home+"/restored"+s.data)
+
+	text := string(rig.ReadFile(t, s.File))
+	rig.WriteFile(t, s.File, strings.Replace(text, " addr=", " # addr=", 1))
+	s.awaitDegree(2, s.Holders[1:]...)
+}

@@ -60,22 +60,34 @@ func build(kind, cgo string, flags ...string) (string, error) {
 	}
 	touchSources(root)
 	sum := sha256.Sum256([]byte(root))
-	dir := filepath.Join(os.TempDir(), fmt.Sprintf("lbfs-build-%d-%x-%s", os.Getuid(), sum[:4], kind))
+	dir, err := buildFolder(fmt.Sprintf("%x-%s", sum[:4], kind))
+	if err != nil {
+		return "", err
+	}
+	binary := filepath.Join(dir, "lbfs")
+	return binary, withLock(dir, func() error { return compile(root, binary, cgo, flags...) })
+}
+
+// buildFolder returns a folder of this user's that outlasts the test.
+func buildFolder(name string) (string, error) {
+	dir := filepath.Join(os.TempDir(), fmt.Sprintf("lbfs-build-%d-%s", os.Getuid(), name))
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return "", err
 	}
 	if info, err := os.Lstat(dir); err != nil || int(info.Sys().(*syscall.Stat_t).Uid) != os.Getuid() {
 		return "", fmt.Errorf("%s belongs to another user", dir)
 	}
-	binary := filepath.Join(dir, "lbfs")
-	return binary, withLock(dir, func() error {
-		cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-o", binary}, flags, []string{"./cmd/lbfs"})...)
-		cmd.Dir, cmd.Env = root, append(os.Environ(), cgo)
-		if out, err := cmd.CombinedOutput(); err != nil {
-			return fmt.Errorf("building lbfs: %w\n%s", err, out)
-		}
-		return os.Chmod(binary, 0o755)
-	})
+	return dir, nil
+}
+
+func compile(root, binary, cgo string, flags ...string) error {
+	cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-o", binary}, flags, []string{"./cmd/lbfs"})...)
+	cmd.Dir = root
+	cmd.Env = append(os.Environ(), cgo)
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("building lbfs: %w\n%s", err, out)
+	}
+	return os.Chmod(binary, 0o755)
 }
 
 // touchSources lists the source folders. That tells go test that its cached

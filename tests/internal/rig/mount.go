@@ -14,7 +14,9 @@ type Mount struct {
 	Dir      string // the mount point
 	Cache    string
 
-	start func()
+	rig   *Rig
+	addr  string
+	flags []string
 }
 
 // Mount mounts addr on a new folder, with a new cache unless the flags name one.
@@ -22,14 +24,15 @@ func (r *Rig) Mount(addr string, flags ...string) *Mount {
 	r.t.Helper()
 	Need(r.t, FUSE)
 	flags, cache := r.folderFlag(flags, "--cache")
-	m := &Mount{Dir: r.Mkdir("mnt"), Cache: cache}
-	m.start = func() {
-		r.t.Helper()
-		m.Process = r.Start(r.Bin, slices.Concat([]string{"mount"}, flags, []string{addr, m.Dir})...)
-		m.Await("the mount", func() bool { return Mounted(m.Dir) })
-	}
+	m := &Mount{Dir: r.Mkdir("mnt"), Cache: cache, rig: r, addr: addr, flags: flags}
 	m.start()
 	return m
+}
+
+func (m *Mount) start() {
+	m.rig.t.Helper()
+	m.Process = m.rig.Start(m.rig.Bin, slices.Concat([]string{"mount"}, m.flags, []string{m.addr, m.Dir})...)
+	m.Await("the mount", func() bool { return m.rig.Sees(m.Dir) })
 }
 
 // Kill ends the process with SIGKILL, and clears away the dead mount.

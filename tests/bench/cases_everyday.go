@@ -10,6 +10,9 @@ const (
 	seedTree   = `cp -r $IN/source/old/. .`
 	sumTree    = `find . -type f | sort | xargs cat | cksum`
 
+	editSome      = `sed -i 's/^package os$/& \/\/ reviewed/' $(cat $IN/source/some)`
+	unpackTarball = `tar -xf $IN/tarball/new.tar --no-same-owner`
+
 	// With replacements git lists .git/refs, which on sshfs often ends in "Reference directory conflict".
 	gitStatus = "git --no-replace-objects status --porcelain\n"
 )
@@ -30,10 +33,10 @@ var everyday = &group{
 		seed: seedText + "\n" + seedBinary, warm: readAll, act: `cat book tool >archive`, writes: true,
 	}, {
 		name: "patch", about: "`sed -i` changes a line in 40 source files", inputs: []*input{source},
-		seed: seedTree, warm: readAll, act: `sed -i 's/^package os$/& \/\/ reviewed/' $(cat $IN/source/some)`, writes: true, long: true,
+		seed: seedTree, warm: readAll, act: editSome, writes: true, long: true,
 	}, {
 		name: "untar", about: "100 small new source files", inputs: []*input{tarball},
-		warm: ":", act: `tar -xf $IN/tarball/new.tar --no-same-owner`, writes: true, long: true,
+		warm: ":", act: unpackTarball, writes: true, long: true,
 	}, {
 		name: "cold", about: "a tree of 230 files, 1 MB, is read for the first time", inputs: []*input{source},
 		seed: seedTree, act: sumTree, long: true,

@@ -43,7 +43,7 @@ func (s *shared[K, V]) get(key K, create func() V) V {
 }
 
 // A reference is what a case prints and leaves on the local disk.
-type reference struct{ out, tree string }
+type reference struct{ out, audit, tree string }
 
 func newLab(t rig.T) *lab {
 	out, err := exec.Command("go", "env", "GOROOT", "GOCACHE").Output()
@@ -69,6 +69,7 @@ func (l *lab) runLocally(t rig.T, r *rig.Rig, w *workload) reference {
 	must(t, err)
 	shell(r, tree, strings.Join([]string{w.seed, w.warm, w.local, w.remote}, "\ncd \"$0\"\n"))
 	ref := reference{out: shell(r, tree, w.act) + shell(r, tree, w.check), tree: tree}
+	ref.audit = shell(r, tree, w.audit)
 	if !w.writes && !w.verbs {
 		must(t, os.RemoveAll(tree))
 	}

@@ -110,8 +110,28 @@ func listSetups(all results) string {
 		if i == 0 {
 			fmt.Fprintf(&text, "Measured on %s.\n", setup)
 		} else {
-			fmt.Fprintf(&text, "\nBut %s: %s.\n", strings.Join(keys[setup], ", "), setup)
+			fmt.Fprintf(&text, "\nBut %s: %s.\n", strings.Join(byGroup(keys[setup], all), ", "), setup)
 		}
 	}
 	return text.String()
+}
+
+// byGroup puts a group's name in place of its keys, if all its results are among them.
+func byGroup(keys []string, all results) (names []string) {
+	for _, g := range groups {
+		var inGroup []string
+		for _, w := range g.cases {
+			for _, s := range w.systems() {
+				if _, ok := all[key(w, s)]; ok {
+					inGroup = append(inGroup, key(w, s))
+				}
+			}
+		}
+		among := slices.DeleteFunc(slices.Clone(inGroup), func(k string) bool { return !slices.Contains(keys, k) })
+		if len(among) > 1 && len(among) == len(inGroup) {
+			among = []string{"the group " + g.name}
+		}
+		names = append(names, among...)
+	}
+	return names
 }

@@ -50,6 +50,20 @@ func TestASecondRunChangesOnlyWhatItRan(t *testing.T) {
 	}
 }
 
+func TestAGroupThatIsMeasuredLaterIsNamedAsOne(t *testing.T) {
+	root, page := copyPage(t)
+	must(t, publish(root, results{"save/lbfs": {Setup: "first"}, "save/rsync": {Setup: "first"}, "peek/lbfs": {Setup: "first"}}))
+	must(t, publish(root, results{
+		"copy/lbfs-ssh":   {Up: 9000, RoundTrips: 400, Seconds: 20, Setup: "second"},
+		"copy/behind-ssh": {Up: 5000, RoundTrips: 3, Seconds: 0.5, Returned: 0.25, Setup: "second"},
+	}))
+	for _, want := range []string{"mount | 20 s | 0.25 s |\n", "| **copy** | 20 s (400) | 0.50 s (3) |\n", "But the group bursts: second.\n"} {
+		if !strings.Contains(page(), want) {
+			t.Errorf("the page lacks %q", want)
+		}
+	}
+}
+
 func TestOnlyTextBetweenMarkersIsReplaced(t *testing.T) {
 	const begin, end = "<!-- begin a -->\n", "<!-- end a -->"
 	got, err := replaceSection("above\n"+begin+"old\n"+end+"\nbelow", "a", "new\n")

@@ -13,8 +13,9 @@ type result struct {
 	Up         int64   `json:"up,omitempty"`
 	Down       int64   `json:"down,omitempty"`
 	RoundTrips int     `json:"roundTrips,omitempty"`
-	Seconds    float64 `json:"seconds,omitempty"` // zero if it was not timed
-	Setup      string  `json:"setup"`             // hardware and versions
+	Seconds    float64 `json:"seconds,omitempty"`  // zero if it was not timed
+	Returned   float64 `json:"returned,omitempty"` // seconds until the command returned, if sending went on
+	Setup      string  `json:"setup"`              // hardware and versions
 }
 
 func (r result) total() int64 { return r.Up + r.Down }

@@ -20,9 +20,10 @@ type scene struct {
 	export     string
 	dir        string     // where the client works
 	link       *rig.Link  // or nil
-	pull, push func()     // nil unless dir is a copy
+	pull, push func()     // nil unless dir is a copy; push also waits for a mount that sends late
 	mount      *rig.Mount // nil unless dir is a mount of an lbfs server
 	forgetful  bool       // it keeps no contents, and is not told of changes
+	modeless   bool       // it does not keep modes
 
 	acted chan struct{} // closed when act has ended
 }
@@ -85,11 +86,10 @@ func (s *scene) perform() (result, string) {
 			probed <- w.probe(s)
 		}()
 	}
-	out, took := s.act()
+	out, res := s.act()
 	if w.probe != nil {
-		took = <-probed
+		res.Seconds = (<-probed).Seconds()
 	}
-	res := result{Seconds: took.Seconds()}
 	if s.link != nil {
 		c := s.settle()
 		res.Up, res.Down, res.RoundTrips = c.Up, c.Down, c.RoundTrips
@@ -98,16 +98,20 @@ func (s *scene) perform() (result, string) {
 	return res, out
 }
 
-func (s *scene) act() (out string, took time.Duration) {
+// act returns what the measured step printed, and its times.
+func (s *scene) act() (out string, res result) {
 	defer close(s.acted)
 	began := time.Now()
 	if !s.work.writes {
 		call(s.pull)
 	}
-	if out = s.sh(s.dir, s.work.act); s.work.writes {
-		call(s.push)
+	out = s.sh(s.dir, s.work.act)
+	if s.work.writes && s.push != nil {
+		res.Returned = time.Since(began).Seconds()
+		s.push()
 	}
-	return out, time.Since(began)
+	res.Seconds = time.Since(began).Seconds()
+	return out, res
 }
 
 // settle waits until the link is idle, so that what a system sends late is counted too.
@@ -126,10 +130,19 @@ func (s *scene) verify(out string, want reference) {
 	if out += s.sh(s.dir, s.work.check); out != want.out {
 		s.t.Errorf("it printed %q, and the local run %q", strings.TrimSpace(out), strings.TrimSpace(want.out))
 	}
-	if s.work.writes {
-		rig.SameTree(s.t, want.tree, s.export, rig.Times)
-	} else if s.work.verbs {
-		rig.SameTree(s.t, want.tree, s.dir, rig.Times)
+	ignored := []rig.Ignore{rig.Times}
+	if s.modeless {
+		ignored = append(ignored, rig.Modes)
+	}
+	switch {
+	case s.work.audit != "":
+		if got := s.sh(s.export, s.work.audit); got != want.audit {
+			s.t.Errorf("the audit of the server printed %q, and that of the local run %q", got, want.audit)
+		}
+	case s.work.writes:
+		rig.SameTree(s.t, want.tree, s.export, ignored...)
+	case s.work.verbs:
+		rig.SameTree(s.t, want.tree, s.dir, ignored...)
 	}
 }
 

@@ -26,7 +26,7 @@ func waves(jobs []job) (all [][]job) {
 	var long, short, untimed []job
 	for _, j := range jobs {
 		switch {
-		case !j.system.patient || j.work.only != nil:
+		case !j.system.patient || j.group == speed:
 			all = append(all, []job{j})
 		case !j.timed():
 			untimed = append(untimed, j)
@@ -63,8 +63,8 @@ func (l *lab) runAll(ctx context.Context, t rig.T, jobs []job) results {
 				if !j.timed() {
 					r.Seconds = 0
 				}
-				log.Printf("%-26v %8s up %8s down %5d round trips %8s",
-					j, showBytes(r.Up), showBytes(r.Down), r.RoundTrips, showSeconds(r.Seconds))
+				log.Printf("%-28v %8s up %8s down %5d round trips %8s, returned after %8s",
+					j, showBytes(r.Up), showBytes(r.Down), r.RoundTrips, showSeconds(r.Seconds), showSeconds(r.Returned))
 				r.Setup = setup
 				measured[key(j.work, j.system)] = r
 			}

@@ -32,6 +32,7 @@ func describeSetup() string {
 		{"diod %s", "diod --version || dpkg-query -W diod", `diod\s+(?:version )?` + version},
 		{"sshfs %s", "sshfs --version", "SSHFS version " + version},
 		{"rsync %s", "rsync --version", version},
+		{"rclone %s", "rclone version", version},
 		{"OpenSSH %s", "ssh -V 2>&1", version},
 		{"gcc %s", "gcc -dumpfullversion", version},
 		{"SQLite %s", "sqlite3 --version", version},

@@ -4,6 +4,7 @@ package main
 
 import (
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/lbfs9p/lbfs/tests/internal/rig"
@@ -20,34 +21,53 @@ type system struct {
 
 var (
 	plain   = &system{"plain", "plain 9P", true, startPlain}
-	noReuse = &system{"noreuse", "no reuse", true, func(s *scene) { startLBFS(s, "LBFS_NO_REUSE=1") }}
-	lbfs    = &system{"lbfs", "lbfs", false, func(s *scene) { startLBFS(s) }}
+	noReuse = &system{"noreuse", "no reuse", true, func(s *scene) { startLBFS(s, s.rig.With("LBFS_NO_REUSE=1")) }}
+	lbfs    = &system{"lbfs", "lbfs", false, func(s *scene) { startLBFS(s, s.rig) }}
 	sshfs   = &system{"sshfs", "sshfs", true, startSSHFS}
 	rsync   = &system{"rsync", "rsync", false, startRsync}
 	disk    = &system{"disk", "local disk", false, func(s *scene) { s.dir = s.export }}
+	rclone  = &system{"rclone", "rclone", false, startRclone}
+
+	behind        = &system{"behind", "write-behind", false, func(s *scene) { startLBFS(s, s.rig, writeBehind) }}
+	lbfsOverSSH   = &system{"lbfs-ssh", "lbfs over ssh", false, func(s *scene) { startOverSSH(s) }}
+	behindOverSSH = &system{"behind-ssh", "write-behind over ssh", false, func(s *scene) { startOverSSH(s, writeBehind) }}
 
 	compared = []*system{plain, noReuse, lbfs, sshfs, rsync}
-	systems  = []*system{plain, noReuse, lbfs, sshfs, rsync, disk}
+	systems  = []*system{plain, noReuse, lbfs, lbfsOverSSH, behind, behindOverSSH, sshfs, rclone, rsync, disk}
 )
+
+const writeBehind = "--write-behind"
 
 func startPlain(s *scene) {
 	s.dir = s.rig.Mount(s.reach(s.rig.Diod(s.export).Addr), "-A", s.export).Dir
 }
 
-func startLBFS(s *scene, env ...string) {
-	addr, client := s.reach(s.rig.ServeDir(s.export).Addr), s.rig.With(env...)
+func startLBFS(s *scene, client *rig.Rig, flags ...string) {
+	addr := s.reach(s.rig.ServeDir(s.export).Addr)
 	if s.work.verbs {
 		s.dir = client.Mkdir("copy")
 		s.pull = func() { client.Run("-a", addr, "get", "-r", "/files", s.dir+"/files") }
 		s.push = func() { client.Run("-a", addr, "put", "-r", s.dir+"/files", "/files") }
 		return
 	}
-	var flags []string
+	s.mountLBFS(client, addr, flags)
+}
+
+// startOverSSH has the mount start its own server, as it does for host:path.
+func startOverSSH(s *scene, flags ...string) {
+	sshd := s.rig.SSHD()
+	s.mountLBFS(sshd.Client(s.rig, s.reach(sshd.Addr)), rig.SSHHost+":"+s.export, flags)
+}
+
+func (s *scene) mountLBFS(client *rig.Rig, addr string, flags []string) {
 	if s.trace {
 		flags = append(flags, "-D")
 	}
 	s.mount = client.Mount(addr, flags...)
 	s.dir = s.mount.Dir
+	if slices.Contains(flags, writeBehind) {
+		s.push = func() { client.Run("sync", s.dir) }
+	}
 }
 
 func startSSHFS(s *scene) {

@@ -3,6 +3,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -31,6 +32,18 @@ var (
 		caption: "Time, and round trips in brackets:",
 		cell: func(_ *workload, _ *system, r result) string {
 			return fmt.Sprintf("%s (%d)", showSeconds(r.Seconds), r.RoundTrips)
+		},
+	}
+	returnedTable = table{
+		caption: "Time until the command returns:", about: true,
+		cell: func(_ *workload, _ *system, r result) string { return showSeconds(cmp.Or(r.Returned, r.Seconds)) },
+	}
+	onServerTable   = table{caption: "Time until the server has it all, and round trips in brackets:", cell: timeTable.cell}
+	burstBytesTable = table{
+		caption: bytesTable.caption, cell: bytesTable.cell,
+		moreHeads: []string{"write-behind over ssh ÷ rsync"},
+		more: func(w *workload, all results) []string {
+			return []string{ratio(all[key(w, behindOverSSH)].total(), all[key(w, rsync)].total(), showShare)}
 		},
 	}
 	upstreamTable = table{

@@ -17,7 +17,7 @@ type group struct {
 	chart  string    // its heading in the chart, if it is in it
 }
 
-var groups = []*group{everyday, changes, paper, speed}
+var groups = []*group{everyday, changes, bursts, paper, speed}
 
 // A workload is one case: bash scripts, in the order in which they run. $IN is
 // the folder of inputs. Only act is timed, and bytes count from remote on.
@@ -33,6 +33,7 @@ type workload struct {
 	remote string // on the server
 	act    string // on the client; what it prints is checked
 	check  string // on the client; what it prints is checked
+	audit  string // on the server; what it prints is checked, in place of the tree
 
 	writes bool // act changes the tree, which is then checked on the server
 	verbs  bool // lbfs copies with get and put, and does not mount

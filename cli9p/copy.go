@@ -53,7 +53,7 @@ func (c *Client) Get(ctx context.Context, remote, local string, o CopyOptions) (
 	if c.service {
 		return Tally{}, pathError("get", remote, errService)
 	}
-	tree := &remotefs.Tree{Session: c.session, Prefix: "/"}
+	tree := remotefs.NewTree(c.session, "/")
 	src, err := tree.Stat(ctx, files.Clean(remote), true)
 	if err == nil {
 		err = o.admits(src)
@@ -127,7 +127,7 @@ func (c *Client) Put(ctx context.Context, local, remote string, o CopyOptions) (
 	if err != nil {
 		return Tally{}, localError("put", local, err)
 	}
-	tree := &remotefs.Tree{Session: c.session, Prefix: "/"}
+	tree := remotefs.NewTree(c.session, "/")
 	dst, err := tree.Stat(ctx, files.Clean(remote), true)
 	if err == nil && dst.Mode.IsDir() && !src.Mode.IsDir() {
 		remote = path.Join(dst.Path, filepath.Base(local))

@@ -44,7 +44,7 @@ func (r *run) connect(ctx context.Context, host, dir string) (*remote.Tree, erro
 			s.Close()
 		}
 	})
-	return &remote.Tree{Session: s, Prefix: prefix}, nil
+	return remote.NewTree(s, prefix), nil
 }
 
 func (r *run) open(ctx context.Context, cfg session.Config) (*session.Session, error) {

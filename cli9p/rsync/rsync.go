@@ -130,7 +130,7 @@ func (r *run) copy(ctx context.Context) error {
 	if r.Dest.Remote && !r.session.Extended() { // 9P2000.L cannot reach a symbolic link's own time
 		r.job.LinkTimes = false
 	}
-	r.job.Carrier = r.carrier(ctx, top)
+	r.job.Carrier = r.carrier(ctx, top, chosen)
 	r.job.OnChange = r.report.change
 	r.job.OnSent = r.report.sent
 	r.job.OnError = r.report.failure
@@ -138,7 +138,7 @@ func (r *run) copy(ctx context.Context) error {
 	return r.job.Run(ctx, top, dst)
 }
 
-func (r *run) carrier(ctx context.Context, top *mirror.Node) mirror.Carrier {
+func (r *run) carrier(ctx context.Context, top *mirror.Node, chosen *choice) mirror.Carrier {
 	if tree, ok := r.job.Dest.(*remote.Tree); ok {
 		manner := carry.Replace
 		if r.InPlace {
@@ -148,7 +148,7 @@ func (r *run) carrier(ctx context.Context, top *mirror.Node) mirror.Carrier {
 	}
 	landing := carry.Landing{Dest: r.job.Dest.(*local.Dest), InPlace: r.InPlace, Resume: r.Partial}
 	switch {
-	case r.session != nil && top.Mode.IsRegular():
+	case r.session != nil && chosen.count == 1 && chosen.last.Mode.IsRegular():
 		return carry.NewDownload(r.session, landing)
 	case r.session != nil:
 		return carry.NewDownload(r.session, landing).ForTree(ctx, top.Filled()...)

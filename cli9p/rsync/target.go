@@ -162,6 +162,9 @@ func (t *localTarget) open(ctx context.Context, asFolder bool) (mirror.Dest, mir
 	dest := local.NewDest(top)
 	t.closers = append(t.closers, dest.Close)
 	dst, err := dest.Stat(ctx, name, false)
+	if _, absent := os.Lstat(t.path); !dst.Exists() && absent == nil { // it is a link that leads to nothing
+		err = fs.ErrExist
+	}
 	return dest, dst, unlessAbsent(err)
 }
 
@@ -215,11 +218,13 @@ func (t *remoteTarget) stat(ctx context.Context) (_ record.Attr, err error) {
 	if !namesContents(t.Dest.Path) {
 		depth = max(p.fixed, depth-1)
 	}
-	for err = t.serve(ctx, p, depth); depth > p.fixed && (depth == len(p.names) || t.MkPath); err = t.serve(ctx, p, depth) {
-		if _, refused := refusalIn(err); !refused {
+	for ; ; depth-- {
+		err = t.serve(ctx, p, depth)
+		_, refused := refusalIn(err)
+		mayClimb := depth > p.fixed && (depth == len(p.names) || t.MkPath)
+		if !refused || !mayClimb {
 			break
 		}
-		depth--
 	}
 	if errors.Is(err, linux.EXDEV) { // it is a link out of the folder above it
 		err = t.serve(ctx, p, len(p.names))

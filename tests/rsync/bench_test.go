@@ -88,6 +88,27 @@ var directions = []struct {
 	push bool
 }{{"push", true}, {"pull", false}}
 
+// The limits are in hundredths of rsync's bytes.
+func TestBytesAgainstRsync(t *testing.T) {
+	t.Parallel()
+	limits := map[string]int64{"new-few": 100, "touched": 100, "edited": 100, "inserted": 100, "renamed-large": 2}
+	k := newTrack(t)
+	for _, c := range races {
+		for _, way := range directions {
+			if limits[c.name] == 0 {
+				continue
+			}
+			// Compression is by -z alone, so the link need not be slow.
+			ours := k.run([]string{k.Bin, "rsync"}, c, way.push, rig.Shape{})
+			theirs := k.run([]string{"rsync"}, c, way.push, rig.Shape{})
+			t.Logf("%s, %s: %d bytes, and rsync %d", c.name, way.name, ours.bytes, theirs.bytes)
+			if 100*ours.bytes > limits[c.name]*theirs.bytes {
+				t.Errorf("%s, %s: want at most %d%% of rsync's bytes", c.name, way.name, limits[c.name])
+			}
+		}
+	}
+}
+
 // BenchmarkSSH sets `lbfs rsync -az --delete` against rsync on the home link. The times are the least of the rounds.
 func BenchmarkSSH(b *testing.B) {
 	for _, c := range races {

@@ -49,6 +49,7 @@ func TestWhatCannotBeReadIsNotDeleted(t *testing.T) {
 			{"chmod 444 src/sub", "-r --delete src/ dst"},
 			{"chmod 0 src", "-r --delete src/ dst"},
 			{"echo more >>src/sub/g; chmod 0 src/sub/g", "-r --delete src/ dst"},
+			{"echo more >>src/sub/g; chmod 0 src/sub/g", "-r --inplace src/ dst"},
 			{"mkdir other; mv src gone", "-r --delete other/ src/ dst"},
 			{"rm -r src/sub; ln -s unplugged src/sub", "-rL --delete src/ dst"},
 			{"rm -r src/sub; ln -s . src/sub", "-rL --delete src/ dst"},

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/files"
+	"github.com/lbfs9p/lbfs/cli9p/internal/gather"
 	"github.com/lbfs9p/lbfs/cli9p/internal/local"
 	"github.com/lbfs9p/lbfs/cli9p/internal/mirror"
 	"github.com/lbfs9p/lbfs/cli9p/internal/session"
@@ -30,9 +31,10 @@ const shortStep = 128 << 10
 type Download struct {
 	Landing
 	limits
-	session *session.Session
-	store   *local.Store // or nil
-	shared  *shared      // or nil
+	session   *session.Session
+	store     *local.Store             // or nil
+	shared    *shared                  // or nil
+	questions *gather.Queue[*question] // or nil
 }
 
 // NewDownload returns a Download for single files.
@@ -44,6 +46,7 @@ func NewDownload(s *session.Session, l Landing) *Download {
 // files that some folders of the destination hold now.
 func (d *Download) ForTree(ctx context.Context, dirs ...string) *Download {
 	d.shared = newShared()
+	d.questions = d.newQuestions()
 	var stocked []string
 	for _, dir := range dirs {
 		if entries, _ := d.Dest.List(ctx, dir, nil); len(entries) > 0 { // what cannot be listed supplies nothing
@@ -95,7 +98,16 @@ func (d *Download) Carry(ctx context.Context, t *mirror.Transfer) (mirror.Carrie
 	case f.old != nil && max(f.old.Size, t.Src.Size) > files.Step: // a Fetch looks by itself at the old bytes near each range
 		f.have = local.ChunksOf(ctx, f.old)
 	}
+	data, fetched := f.fetchSmall(ctx)
+	if d.InPlace && t.Dst.Mode.IsRegular() && !fetched { // the old bytes must not be touched for a source that cannot be read
+		if err := d.session.Call(ctx, lbfsproto.Urgent, &record.Stat{File: record.Ref{Path: t.Src.Path}, Read: true}); err != nil {
+			return mirror.Carried{InPlace: true}, mirror.OfSource(err)
+		}
+	}
 	return d.land(ctx, t, func(part *local.Partial) (int64, record.Time, error) {
+		if fetched {
+			return t.Src.Size, t.Src.MTime, errors.Join(part.Begin(t.Src.Size), part.Fill(data, 0))
+		}
 		f.part = part
 		version, err := f.fetch(ctx)
 		return version.Size, version.MTime, err

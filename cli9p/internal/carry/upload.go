@@ -36,39 +36,49 @@ const (
 
 // An Upload is a mirror.Carrier from this machine to a server.
 type Upload struct {
-	limits
+	limits        // memory is taken before a place among the open files
+	checks limits // of Same, which takes them the other way round
 	tree   *remote.Tree
 	manner Manner
-	turns  *turns // nil for single files
+
+	// These are nil for single files.
+	turns   *turns
+	batches *batches
 }
 
 // NewUpload returns an Upload for single files.
 func NewUpload(tree *remote.Tree, manner Manner) *Upload {
-	return &Upload{limits: newLimits(), tree: tree, manner: manner}
+	return &Upload{limits: newLimits(), checks: newLimits(), tree: tree, manner: manner}
 }
 
 // ForTree makes u send once what several files have in common, and write files whatever their modes.
 func (u *Upload) ForTree() *Upload {
 	u.turns = &turns{senders: map[uint64]chan struct{}{}}
+	u.batches = u.newBatches()
 	return u
 }
 
 // Same implements mirror.Carrier.
 func (u *Upload) Same(ctx context.Context, src, dst mirror.File) (bool, error) {
-	return u.same(ctx, files.NewReading(u.tree.Session, dst), func() (*os.File, fs.FileInfo, error) { return local.Open(src.Path) })
+	return u.checks.same(ctx, files.NewReading(u.tree.Session, dst), func() (*os.File, fs.FileInfo, error) { return local.Open(src.Path) })
 }
 
 // Carry implements mirror.Carrier.
 func (u *Upload) Carry(ctx context.Context, t *mirror.Transfer) (got mirror.Carried, _ error) {
-	if err := u.open.Acquire(ctx, 1); err != nil {
-		return got, err
-	}
-	defer u.open.Release(1)
 	weight := min(t.Src.Size, maxMemory*2/3) // an upload has only so much in memory
 	if err := u.memory.Acquire(ctx, weight); err != nil {
 		return got, err
 	}
 	defer u.memory.Release(weight)
+	if u.fitsBatch(ctx, t) {
+		if got, err := u.carryInBatch(ctx, t); !errors.Is(err, remote.ErrAlone) {
+			return got, err
+		}
+	}
+	if err := u.open.Acquire(ctx, 1); err != nil {
+		return got, err
+	}
+	defer u.open.Release(1)
 
 	f := &upload{Upload: u, Transfer: t}
 	f.got.InPlace = true // until a name changes

@@ -21,6 +21,9 @@ func PartialName(name string) string {
 // TempName returns a name that nothing has, for a file that is about to replace another.
 func TempName() string { return PartialName(rand.Text()) }
 
+// TempNameWith returns such a name for a word that nobody else will choose.
+func TempNameWith(word string) string { return tempPrefix + word + tempSuffix }
+
 // IsTempName reports whether name has the form of those.
 func IsTempName(name string) bool {
 	return strings.HasPrefix(name, tempPrefix) && strings.HasSuffix(name, tempSuffix)

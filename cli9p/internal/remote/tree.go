@@ -10,6 +10,7 @@ import (
 	"github.com/hugelgupf/p9/p9"
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/files"
+	"github.com/lbfs9p/lbfs/cli9p/internal/gather"
 	"github.com/lbfs9p/lbfs/cli9p/internal/session"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
@@ -28,7 +29,17 @@ var errNoDevices error = &record.Error{Errno: linux.EPERM, Text: "the server mak
 // A Tree is what a session is attached to. It is a mirror.Dest.
 type Tree struct {
 	Session *session.Session
-	Prefix  string // goes before a path in messages
+	prefix  string
+	changes gather.Queue[*change]
+}
+
+// NewTree returns the tree of s. In messages, prefix goes before its paths.
+func NewTree(s *session.Session, prefix string) *Tree {
+	t := &Tree{Session: s, prefix: prefix}
+	t.changes.MaxItems = MaxChanges
+	t.changes.MaxWeight = 256 << 10 // bytes of names
+	t.changes.Send = t.sendChanges
+	return t
 }
 
 func (t *Tree) call(ctx context.Context, records ...record.Record) error {
@@ -76,7 +87,7 @@ func (t *Tree) Volume(ctx context.Context, dir string) (uint64, error) {
 func (*Tree) Far() bool { return true }
 
 // Show implements mirror.Source.
-func (t *Tree) Show(path string) string { return t.Prefix + path }
+func (t *Tree) Show(path string) string { return t.prefix + path }
 
 // User implements mirror.Dest.
 func (t *Tree) User() (p9.UID, []p9.GID) {
@@ -86,6 +97,11 @@ func (t *Tree) User() (p9.UID, []p9.GID) {
 
 // Make implements mirror.Dest.
 func (t *Tree) Make(ctx context.Context, f files.File, set record.Set, replace bool) error {
+	if f.Mode.IsDir() && set == (record.Set{}) && !replace {
+		if err := t.together(ctx, f.Path, record.Step{Kind: record.StepMake, Mode: f.Mode}); !errors.Is(err, ErrAlone) {
+			return err
+		}
+	}
 	err := t.place(ctx, f.Path, replace, func(dir record.Ref, name string) []record.Record {
 		call := []record.Record{&record.Make{Dir: dir, Name: name, Mode: f.Mode, Target: f.Target, RDev: f.RDev}}
 		if set != (record.Set{}) {
@@ -131,13 +147,19 @@ func (t *Tree) Replace(ctx context.Context, path, temp string, first ...record.R
 
 // Remove implements mirror.Dest.
 func (t *Tree) Remove(ctx context.Context, f files.File) error {
+	if err := t.together(ctx, f.Path, record.Step{Kind: record.StepRemove, IsDir: f.Mode.IsDir()}); !errors.Is(err, ErrAlone) {
+		return err
+	}
 	dir, name := entry(f.Path)
 	return t.call(ctx, &record.Remove{Dir: dir, Name: name, IsDir: f.Mode.IsDir()})
 }
 
 // Set implements mirror.Dest.
 func (t *Tree) Set(ctx context.Context, f files.File, set record.Set) error {
-	err := t.call(ctx, &record.SetAttr{File: record.Ref{Path: f.Path}, Set: set})
+	err := t.together(ctx, f.Path, record.Step{Kind: record.StepSetAttr, Set: set})
+	if errors.Is(err, ErrAlone) {
+		err = t.call(ctx, &record.SetAttr{File: record.Ref{Path: f.Path}, Set: set})
+	}
 	if errors.Is(err, linux.EPERM) && set.Mode&SetID != 0 && !f.Mode.IsDir() {
 		set.Mode &^= SetID
 		return cmp.Or(t.Set(ctx, f, set), ErrNoSetuid)

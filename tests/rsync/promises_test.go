@@ -182,6 +182,12 @@ func TestListsAreReadHoweverTheyWereSaved(t *testing.T) {
 			}
 		}
 	}
+	for saved, want := range map[string]string{"caf\xe9\n": "is not UTF-8", "last \n": "ends with a space"} {
+		got := r.Exec(strings.NewReader(saved), r.Bin, "rsync", "-an", "--exclude-from=-", "src/", "dst")
+		if !strings.Contains(got.Stderr, want) {
+			t.Errorf("%q gets no warning: %+v", saved, got)
+		}
+	}
 }
 
 func TestOperandsOverSSH(t *testing.T) {

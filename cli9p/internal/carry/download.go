@@ -98,16 +98,7 @@ func (d *Download) Carry(ctx context.Context, t *mirror.Transfer) (mirror.Carrie
 	case f.old != nil && max(f.old.Size, t.Src.Size) > files.Step: // a Fetch looks by itself at the old bytes near each range
 		f.have = local.ChunksOf(ctx, f.old)
 	}
-	data, fetched := f.fetchSmall(ctx)
-	if d.InPlace && t.Dst.Mode.IsRegular() && !fetched { // the old bytes must not be touched for a source that cannot be read
-		if err := d.session.Call(ctx, lbfsproto.Urgent, &record.Stat{File: record.Ref{Path: t.Src.Path}, Read: true}); err != nil {
-			return mirror.Carried{InPlace: true}, mirror.OfSource(err)
-		}
-	}
 	return d.land(ctx, t, func(part *local.Partial) (int64, record.Time, error) {
-		if fetched {
-			return t.Src.Size, t.Src.MTime, errors.Join(part.Begin(t.Src.Size), part.Fill(data, 0))
-		}
 		f.part = part
 		version, err := f.fetch(ctx)
 		return version.Size, version.MTime, err
@@ -116,6 +107,14 @@ func (d *Download) Carry(ctx context.Context, t *mirror.Transfer) (mirror.Carrie
 
 // fetch fills f.part with a version of the source, which it describes.
 func (f *download) fetch(ctx context.Context) (version record.Attr, _ error) {
+	if data, ok := f.fetchSmall(ctx); ok {
+		return f.Src.Attr, errors.Join(f.part.Begin(f.Src.Size), f.part.Fill(data, 0))
+	}
+	if f.InPlace && f.Dst.Mode.IsRegular() { // the old bytes must not be touched for a source that cannot be read
+		if err := f.session.Call(ctx, lbfsproto.Urgent, &record.Stat{File: record.Ref{Path: f.Src.Path}, Read: true}); err != nil {
+			return version, mirror.OfSource(err)
+		}
+	}
 	err := files.Steadily(ctx, f.session, f.Src, func(r *files.Reading) error {
 		version = r.Attr
 		if err := f.part.Begin(r.Size); err != nil {

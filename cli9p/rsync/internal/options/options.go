@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/mirror"
 	"github.com/lbfs9p/lbfs/cli9p/rsync/internal/filter"
@@ -193,6 +194,9 @@ func (p *parser) readList(name string) ([]string, error) {
 func (p *parser) notePattern(text string) {
 	if strings.Trim(text, " \t\u00a0") != text && strings.TrimSpace(text) != "" {
 		p.Warnings = append(p.Warnings, fmt.Sprintf("the pattern %q starts or ends with a space, which is matched too", text))
+	}
+	if !utf8.ValidString(text) {
+		p.Warnings = append(p.Warnings, fmt.Sprintf("the pattern %q is not UTF-8, and matches only names with those very bytes", text))
 	}
 }
 

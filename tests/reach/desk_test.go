@@ -52,8 +52,11 @@ func newDeskWith(t *testing.T, start func(*rig.Rig) *rig.SSHD) *desk {
 func (d *desk) mountPoint() string {
 	dir := d.Mkdir("mnt")
 	d.t.Cleanup(func() {
-		if d.Sees(dir) && d.Try("umount", dir).Code != 0 {
-			d.root.Try("umount", "-z", dir)
+		if d.Sees(dir) {
+			d.Try("umount", dir)
+		}
+		for tries := 0; tries < 5 && d.Sees(dir); tries++ { // after a failure
+			d.root.Exec(nil, "umount", "-cl", dir)
 		}
 	})
 	return dir

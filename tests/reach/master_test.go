@@ -6,6 +6,7 @@ import (
 	"net"
 	"os"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/lbfs9p/lbfs/tests/internal/rig"
@@ -65,6 +66,14 @@ func TestSilentSharedConnectionIsReplaced(t *testing.T) {
 			d.wantSave("second")
 		})
 	}
+}
+
+func TestMasterThatIsStoppedIsReplaced(t *testing.T) {
+	d := newDesk(t)
+	master := d.startMaster(d.share(), "")
+	d.mountDaemon("--timeout=80s")
+	master.Signal(syscall.SIGSTOP)
+	d.wantSave("second")
 }
 
 func TestMasterThatIsAlreadyDeadIsPassedBy(t *testing.T) {

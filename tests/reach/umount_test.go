@@ -62,12 +62,13 @@ func TestUmountClearsADeadMountAndNotAStoppedOne(t *testing.T) {
 func (d *desk) failSave(text string) {
 	d.t.Helper()
 	plant(d.t, d.Rig, "text", text)
-	saver := d.Start("sh", "-c", `exec 3>"$0/f"; echo open; until [ -e away ]; do :; done; exec cat text >&3`, d.mnt)
+	d.Must("mkfifo", "away")
+	saver := d.Start("sh", "-c", `exec 3>"$0/f"; echo open; read _ <away; exec cat text >&3`, d.mnt)
 	saver.WaitLog("open")
 	d.link.Refuse(true)
 	d.link.Cut()
 	rig.Eventually(d.t, "the mount to notice", func() bool { return !d.status().Connected })
-	plant(d.t, d.Rig, "away", "")
+	d.Must("sh", "-c", "echo >away")
 	saver.Wait()
 }
 
@@ -82,9 +83,7 @@ func TestUmountSaysWhatItCouldNotSend(t *testing.T) {
 	}
 	wantWords(t, res.Stderr, "not sent: /f", "mounted again")
 
-	// The save is slow, and only just begun at the unmount.
 	d.link.Refuse(false)
-	d.link.SetShape(rig.Home)
 	d.mountDaemon()
 	d.Run("umount", d.mnt)
 	wantText(t, d.server.Home+"/work/f", "second")

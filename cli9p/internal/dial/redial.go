@@ -43,7 +43,7 @@ func (r *Redial) unattended(ctx context.Context, c sshCommand) (*process, error)
 	defer cancel()
 	if r.gaveUp || time.Now().Before(r.restUntil) {
 		// The user may have logged in since, and joining that is no login.
-		if c.openSSH && c.hasMaster(ctx) {
+		if c.openSSH && c.master(ctx) == masterRunning {
 			if p, err := c.run(ctx, manner{unattended: true}); err == nil {
 				return p, nil
 			}

@@ -59,7 +59,9 @@ func (c sshCommand) runPastDeadMaster(ctx context.Context, m manner) (*process, 
 			return
 		case <-time.After(masterHeadStart):
 		}
-		if !c.hasMaster(ctx) || ctx.Err() != nil {
+		// A first ssh may just be waiting for a password, so there only a sure master counts.
+		state := c.master(ctx)
+		if state == noMaster || state == masterUnknown && c.opts.Redial == nil || ctx.Err() != nil {
 			return
 		}
 		own, ownErr = c.run(ctx, manner{unattended: true, unshared: true})

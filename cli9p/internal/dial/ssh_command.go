@@ -98,17 +98,29 @@ func login(a lbfsproto.Addr) string {
 	return a.User + "@" + a.Host
 }
 
-// hasMaster reports whether ssh would join a connection that another ssh has
-// made (ControlMaster). That one answers even if its link is dead.
-func (c sshCommand) hasMaster(ctx context.Context) bool {
+// A masterState says whether ssh would join a connection that another ssh has made (ControlMaster).
+type masterState int
+
+const (
+	noMaster      masterState = iota
+	masterRunning             // its link may be dead all the same
+	masterUnknown             // ssh did not say in time, as when the master has been stopped
+)
+
+func (c sshCommand) master(ctx context.Context) masterState {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
 	argv := c.withHost(slices.Concat(c.words, []string{"-O", "check"}))
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	cmd.WaitDelay = exitGrace / 4
-	out, err := cmd.CombinedOutput()
-	// ssh does not finish if the master has been stopped.
-	return err == nil && strings.Contains(string(out), "Master running") || c.openSSH && ctx.Err() != nil
+	out, _ := cmd.CombinedOutput() // a wrapper's exit code says nothing
+	switch {
+	case strings.Contains(string(out), "Master running"):
+		return masterRunning
+	case c.openSSH && ctx.Err() != nil:
+		return masterUnknown
+	}
+	return noMaster
 }
 
 // forcedAskpass returns the program that the user has set up to answer all of

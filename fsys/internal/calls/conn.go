@@ -114,8 +114,8 @@ func (c *Conn) Call(ctx context.Context, b []byte) ([]byte, error) {
 func appendReply(out []byte, one []record.Record) ([]byte, error) {
 	if r, ok := one[0].(*record.Read); ok {
 		defer Recycle(r.Reply.Data)
-		if out == nil && len(r.Reply.Data) > minPage/2 {
-			out = newPage(len(r.Reply.Data))[:0]
+		if out == nil && len(r.Reply.Data) > maxSmallBuffer {
+			out = newPage(len(r.Reply.Data) + bufferMargin/2)[:0]
 		}
 	}
 	return record.AppendReply(out, one, nil)

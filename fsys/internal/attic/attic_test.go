@@ -10,18 +10,19 @@ import (
 	"testing"
 
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
+	"github.com/lbfs9p/lbfs/fsys/internal/state"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
 // A server must be able to read what the release before it left.
 func TestTheFormatOfAConflictIsFixed(t *testing.T) {
-	c := &Conflicts{Dir: t.TempDir(), Log: slog.New(slog.DiscardHandler)}
+	c := &Conflicts{Part: state.Part{Dir: t.TempDir()}, Log: slog.New(slog.DiscardHandler)}
 	for name, text := range map[string]string{"loyw3v28": "lost", "loyw3v28.path": "d/f", "loyw3v29": "unfinished"} {
 		if err := os.WriteFile(filepath.Join(c.Dir, name), []byte(text), 0o600); err != nil {
 			t.Fatal(err)
 		}
 	}
-	id, err := c.Keep("e/g", func(fd host.FD) error { return fd.Append([]byte("later")) })
+	id, err := c.Keep("e/g", 5, func(fd host.FD) error { return fd.Append([]byte("later")) })
 	if err != nil {
 		t.Fatal(err)
 	}

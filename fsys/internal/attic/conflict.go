@@ -4,12 +4,11 @@ package attic
 
 import (
 	"errors"
-	"io/fs"
 	"log/slog"
 	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/hugelgupf/p9/linux"
@@ -27,8 +26,11 @@ var errNoConflict = &record.Error{Errno: linux.ENOENT, Text: "there is no such c
 // Conflicts is a folder of the versions that lost. Each is a file named by its
 // ID, and beside it a file with its path, which is written last.
 type Conflicts struct {
-	Dir string
+	state.Part
 	Log *slog.Logger
+
+	mu   sync.Mutex
+	last ConflictID // that was given out; guarded by mu
 }
 
 // A ConflictID is the time of the conflict in milliseconds. Zero is none.
@@ -50,27 +52,46 @@ func ParseConflictID(text string) ConflictID {
 	return ConflictID(id)
 }
 
-// Keep durably keeps the version of path that fill writes into an empty file.
-func (c *Conflicts) Keep(path string, fill func(host.FD) error) (ConflictID, error) {
-	for id := ConflictID(time.Now().UnixMilli()); ; id++ {
-		name := filepath.Join(c.Dir, id.String())
-		fd, err := host.OpenPath(name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL)
-		if errors.Is(err, fs.ErrExist) {
-			continue
-		} else if err != nil {
-			return 0, err
+func (c *Conflicts) newID() ConflictID {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.last = max(c.last+1, ConflictID(time.Now().UnixMilli()))
+	for {
+		fd, err := c.Part.Open(c.last.String(), unix.O_PATH)
+		if err != nil {
+			return c.last
 		}
+		fd.Close()
+		c.last++
+	}
+}
+
+// Keep durably keeps the version of path, of about that size, that fill writes into an empty file.
+func (c *Conflicts) Keep(path string, size int64, fill func(host.FD) error) (ConflictID, error) {
+	id := c.newID()
+	err := c.Place(size, func(overflow bool) error {
+		fd, err := c.Create(id.String(), overflow)
+		if err != nil {
+			return err
+		}
+		defer fd.Close()
 		err = errors.Join(fill(fd), fd.Sync())
-		if fd.Close(); err == nil {
-			err = state.WriteFile(name+pathSuffix, []byte(path))
+		if err == nil && overflow {
+			err = c.Sync()
+		}
+		if err == nil {
+			err = state.WriteFile(c.Path(id.String()+pathSuffix), []byte(path))
 		}
 		if err != nil {
-			_ = os.Remove(name)
-			return 0, err
+			_ = c.Remove(id.String())
 		}
-		c.Log.Warn("conflict: kept the version that lost; see lbfs conflicts", "path", "/"+path, "id", id.String())
-		return id, nil
+		return err
+	})
+	if err != nil {
+		return 0, err
 	}
+	c.Log.Warn("conflict: kept the version that lost; see lbfs conflicts", "path", "/"+path, "id", id.String())
+	return id, nil
 }
 
 // find describes a conflict, if its path is below the folder prefix.
@@ -79,13 +100,18 @@ func (c *Conflicts) find(id, prefix string) (record.Conflict, bool) {
 	if err != nil {
 		return record.Conflict{}, false
 	}
-	full, err1 := os.ReadFile(filepath.Join(c.Dir, id+pathSuffix))
-	info, err2 := os.Stat(filepath.Join(c.Dir, id))
+	full, err := os.ReadFile(c.Path(id + pathSuffix))
 	path, ok := host.Within(prefix, string(full))
-	if err1 != nil || err2 != nil || !ok {
+	if err != nil || !ok {
 		return record.Conflict{}, false
 	}
-	return record.Conflict{ID: id, Path: path, Size: info.Size(), Time: record.TimeOf(time.UnixMilli(ms))}, true
+	fd, err := c.Part.Open(id, unix.O_PATH)
+	if err != nil {
+		return record.Conflict{}, false
+	}
+	defer fd.Close()
+	size, _, err := fd.Usage()
+	return record.Conflict{ID: id, Path: path, Size: size, Time: record.TimeOf(time.UnixMilli(ms))}, err == nil
 }
 
 // List returns up to limit conflicts from below the folder prefix, after the given ID.
@@ -108,7 +134,7 @@ func (c *Conflicts) Open(id, prefix string) (host.FD, error) {
 	if _, ok := c.find(id, prefix); !ok {
 		return host.None, errNoConflict
 	}
-	return host.OpenPath(filepath.Join(c.Dir, id), unix.O_RDONLY)
+	return c.Part.Open(id, unix.O_RDONLY)
 }
 
 // Drop discards a conflict from below the folder prefix.
@@ -116,5 +142,5 @@ func (c *Conflicts) Drop(id, prefix string) error {
 	if _, ok := c.find(id, prefix); !ok {
 		return errNoConflict
 	}
-	return errors.Join(os.Remove(filepath.Join(c.Dir, id)), os.Remove(filepath.Join(c.Dir, id+pathSuffix)), state.Sync(c.Dir))
+	return errors.Join(c.Remove(id), c.Remove(id+pathSuffix), c.Sync())
 }

@@ -7,6 +7,7 @@ package attic
 
 import (
 	"container/list"
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -14,6 +15,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -25,6 +27,10 @@ const (
 	minSize  = 512 // smaller files are cheaper to send than to keep
 	maxItems = 1 << 16
 	partial  = ".part"
+
+	share      = 4           // the trash takes at most one part in this many of the room that its disk would have without it
+	checkEvery = time.Second // whether other programs have taken that room
+	patience   = 2 * time.Second
 )
 
 // An Item is an old version in the trash.
@@ -54,6 +60,10 @@ type Trash struct {
 	dir     string
 	limit   int64
 	catalog Catalog
+	disk    host.FD // on the file system of dir
+
+	arriving backlog       // so that no change waits for the trash
+	copies   chan struct{} // has a value for each copy in arriving
 
 	mu    sync.Mutex
 	order list.List                      // of *Item, the oldest first; guarded by mu
@@ -61,9 +71,37 @@ type Trash struct {
 	space int64                          // guarded by mu
 }
 
-// NewTrash returns the trash in dir, which seems empty until Load.
-func NewTrash(dir string, limit int64, catalog Catalog) *Trash {
-	return &Trash{dir: dir, limit: limit, catalog: catalog, items: map[record.Stamp]*list.Element{}}
+// NewTrash returns the trash in dir, which seems empty until Load. disk is any file on the same file system.
+func NewTrash(dir string, disk host.FD, limit int64, catalog Catalog) *Trash {
+	return &Trash{
+		dir: dir, disk: disk, limit: limit, catalog: catalog,
+		copies: make(chan struct{}, maxCopies), items: map[record.Stamp]*list.Element{},
+	}
+}
+
+// Run keeps the trash within its share of the disk until ctx ends, and then waits for what is arriving.
+func (t *Trash) Run(ctx context.Context) {
+	ticker := time.NewTicker(checkEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			t.mu.Lock()
+			t.trim(0)
+			t.mu.Unlock()
+		case <-ctx.Done():
+			<-t.arriving.done()
+			return
+		}
+	}
+}
+
+// Flush waits, though not for long, until what has left the tree so far is in the trash.
+func (t *Trash) Flush() {
+	select {
+	case <-t.arriving.done():
+	case <-time.After(patience):
+	}
 }
 
 // Load takes stock of what an earlier server left.
@@ -116,20 +154,36 @@ func (t *Trash) Keep(fd host.FD, a *record.Attr, path string, open bool, remove 
 	if err != nil {
 		return remove()
 	}
-	defer src.Close()
 	it := Item{Stamp: a.Stamp(), Path: path, Whole: true, space: a.Blocks * 512}
 	name := filepath.Join(t.dir, it.name())
 	linked := !open && unix.Linkat(unix.AT_FDCWD, src.Proc(), unix.AT_FDCWD, name, unix.AT_SYMLINK_FOLLOW) == nil
-	if err := remove(); err != nil {
-		if linked {
-			_ = os.Remove(name)
+	err = remove()
+	switch {
+	case err == nil && !linked:
+		t.copyIn(it, src, a.Size)
+		return nil
+	case err == nil:
+		t.arriving.add(func() { t.add(it) })
+	case linked:
+		_ = os.Remove(name)
+	}
+	src.Close()
+	return err
+}
+
+// copyIn takes over src, and copies it into the trash later if there is room for it.
+func (t *Trash) copyIn(it Item, src host.FD, size int64) {
+	t.copies <- struct{}{}
+	t.arriving.add(func() {
+		defer func() { <-t.copies }()
+		defer src.Close()
+		t.mu.Lock()
+		fits := it.space <= t.allowance() && t.trim(it.space)
+		t.mu.Unlock()
+		if fits && copyTo(filepath.Join(t.dir, it.name()), src, size) {
+			t.add(it)
 		}
-		return err
-	}
-	if linked || copyTo(name, src, a.Size) {
-		t.add(it)
-	}
-	return nil
+	})
 }
 
 func copyTo(name string, src host.FD, size int64) bool {
@@ -151,8 +205,9 @@ func (t *Trash) Adopt(name string, it Item) {
 	if unix.Stat(name, &st) != nil || !t.wants(min(st.Size, st.Blocks*512)) {
 		return
 	}
-	if it.space = st.Blocks * 512; os.Rename(name, filepath.Join(t.dir, it.name())) == nil {
-		t.add(it)
+	it.space = st.Blocks * 512
+	if os.Rename(name, filepath.Join(t.dir, it.name())) == nil {
+		t.arriving.add(func() { t.add(it) })
 	}
 }
 
@@ -165,11 +220,38 @@ func (t *Trash) add(it Item) {
 	t.items[it.Stamp] = t.order.PushBack(&it)
 	t.space += it.space
 	t.catalog.Trashed(it)
-	for t.order.Len() > 0 && (t.space > t.limit || t.order.Len() > maxItems) {
+	if it.space > t.allowance() {
+		t.evict(t.items[it.Stamp])
+	}
+	t.trim(0)
+}
+
+// allowance returns the space that the trash may take now. The caller holds t.mu.
+func (t *Trash) allowance() int64 {
+	free, _ := t.disk.Free()
+	return min(t.limit, (free+t.space)/share)
+}
+
+// trim evicts the oldest items until more bytes would fit, and reports whether they do. The caller holds t.mu.
+func (t *Trash) trim(more int64) bool {
+	allowed := t.allowance()
+	for t.order.Len() > 0 && (t.space+more > allowed || t.order.Len() > maxItems) {
+		t.evict(t.order.Front())
+	}
+	return t.space+more <= allowed
+}
+
+// GiveWay evicts the oldest items until n bytes have been freed, or there are none.
+func (t *Trash) GiveWay(n int64) {
+	t.Flush()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for goal := t.space - n; t.order.Len() > 0 && t.space > goal; {
 		t.evict(t.order.Front())
 	}
 }
 
+// evict discards an item. The caller holds t.mu.
 func (t *Trash) evict(e *list.Element) {
 	it := t.order.Remove(e).(*Item)
 	delete(t.items, it.Stamp)
@@ -196,6 +278,7 @@ func (t *Trash) Open(stamp record.Stamp, prefix string) (host.FD, Item, bool) {
 
 // Empty discards what came from below the folder prefix, and reports whether there was any.
 func (t *Trash) Empty(prefix string) (any bool) {
+	<-t.arriving.done()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, e := range t.items {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
 	"github.com/lbfs9p/lbfs/fsys/internal/journal"
+	"github.com/lbfs9p/lbfs/fsys/internal/state"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -330,14 +331,12 @@ func (r *round) logPlan() error {
 	switch {
 	case err == nil:
 		r.retire()
-	case isFull(err) && !r.plan.ReplacesBytes(): // on a full disk, removing files must still work
+	case state.IsFull(err) && !r.plan.ReplacesBytes(): // on a full disk, removing files must still work
 		r.Log.Warn("cannot log a change, so a restart would forget it", "err", err)
 		return nil
 	}
 	return err
 }
-
-func isFull(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
 
 // perform makes a step.
 func (r *round) perform(t *task) error {
@@ -373,7 +372,7 @@ func (r *round) perform(t *task) error {
 // otherwise take a step that has failed for one that was made.
 func (r *round) syncAmendments() error {
 	if r.amended && r.turn.HasPlan() {
-		if err := r.turn.Sync(); err != nil && !isFull(err) {
+		if err := r.turn.Sync(); err != nil && !state.IsFull(err) {
 			r.broken = true
 			return err
 		}

@@ -74,7 +74,7 @@ func (r *round) setAside(t *task, path string, content journal.Content, old host
 	if err := r.checkWrite(t.Step); err != nil {
 		return err
 	}
-	id, err := r.keepConflict(path, content.Size, func(fd host.FD) error { return content.WriteTo(fd, old) })
+	id, err := r.keepConflict(path, min(content.Size, content.Keep+record.Total(content.Extents)), func(fd host.FD) error { return content.WriteTo(fd, old) })
 	if err != nil {
 		return err
 	}
@@ -111,7 +111,6 @@ func (r *round) prepareWrite(t *task, step *journal.Step) (err error) {
 		t.change = &journal.Change{File: t.file, Old: old, Content: r.content(t, old.Size), Append: t.Policy == record.Append}
 		err := r.Journal.Prepare(t.change)
 		if err != nil {
-			t.change.Close(nil)
 			t.change = nil
 		}
 		return err

@@ -15,10 +15,10 @@ import (
 )
 
 // keepConflict keeps a version of about that size, and returns its ID. The path is from the export's root.
-func (c *call) keepConflict(path string, _ int64, fill func(host.FD) error) (string, error) {
+func (c *call) keepConflict(path string, size int64, fill func(host.FD) error) (string, error) {
 	var id attic.ConflictID
 	err := c.MakeRoom(func() (err error) {
-		id, err = c.Conflicts.Keep(path, fill)
+		id, err = c.Conflicts.Keep(path, size, fill)
 		return err
 	})
 	if err == nil {

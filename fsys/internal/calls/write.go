@@ -78,6 +78,10 @@ func (c *call) source(s record.Source) host.FD {
 			return fd
 		}
 	}
+	if s.Stamp == 0 {
+		return host.None
+	}
+	c.Trash.Flush()
 	fd, item, _ := c.Trash.Open(s.Stamp, c.Prefix)
 	if !item.Whole {
 		fd.Close()

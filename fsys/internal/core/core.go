@@ -6,7 +6,6 @@ package core
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -53,10 +52,11 @@ type Core struct {
 	Conflicts *attic.Conflicts
 	Indexer   *indexer.Indexer
 
-	Opened  atomic.Int64 // descriptors that clients hold open
-	maxOpen int64
-	state   host.FD
-	closers []func() // run last to first
+	Opened   atomic.Int64 // descriptors that clients hold open
+	maxOpen  int64
+	state    host.FD
+	overflow *state.Overflow // may be nil
+	closers  []func()        // run last to first
 }
 
 // Open opens an export, undoes interrupted commits, and starts to index.
@@ -95,20 +95,22 @@ func (c *Core) recover(folder *state.Folder) (err error) {
 		return err
 	}
 	c.closers = append(c.closers, c.Once.Close)
-	if c.Temps, err = temp.Open(folder.Path("temp"), c.TempSize); err != nil {
+	c.overflow = folder.Overflow(c.state, c.Tree.Root)
+	part := func(name string) state.Part { return state.Part{Dir: folder.Path(name), Overflow: c.overflow} }
+	if c.Temps, err = temp.Open(part("temp"), c.TempSize); err != nil {
 		return err
 	}
-	c.Conflicts = &attic.Conflicts{Dir: folder.Path("conflicts"), Log: c.Log}
+	c.Conflicts = &attic.Conflicts{Part: part("conflicts"), Log: c.Log}
 	root, err := c.Tree.Stat(c.Tree.Root)
 	if err != nil {
 		return err
 	}
-	c.Journal = &journal.Journal{Dir: folder.Path("journal"), Tree: c.Tree, Root: root.ID, Once: c.Once, Log: c.Log}
+	c.Journal = &journal.Journal{Part: part("journal"), Tree: c.Tree, Root: root.ID, Once: c.Once, Log: c.Log}
 	if len(c.Once.Plans()) > 0 { // before anyone is told the stamps that this changes
 		attic.DropLinked(folder.Path("trash"))
 	}
 	return c.Journal.Recover(func(path string, saved journal.Content) error {
-		_, err := c.Conflicts.Keep(path, func(fd host.FD) error { return saved.WriteTo(fd, host.None) })
+		_, err := c.Conflicts.Keep(path, record.Total(saved.Extents), func(fd host.FD) error { return saved.WriteTo(fd, host.None) })
 		return err
 	})
 }
@@ -123,7 +125,10 @@ func (c *Core) start(folder *state.Folder) (err error) {
 	c.Pool = &host.Pool{Tree: c.Tree, Budget: int(c.maxOpen), InUse: c.Views.IsOpen, Locate: c.Locate}
 
 	x := indexer.New(c.OnDemand)
-	c.Indexer, c.Trash = x, attic.NewTrash(folder.Path("trash"), c.TrashSize, x)
+	c.Indexer, c.Trash = x, attic.NewTrash(folder.Path("trash"), c.state, c.TrashSize, x)
+	if c.overflow != nil {
+		c.overflow.GiveWay = c.Trash.GiveWay
+	}
 	if x.Index, err = chunkdb.OpenIndex(folder.Path("index"), c.Log); err != nil {
 		return err
 	}
@@ -137,6 +142,7 @@ func (c *Core) start(folder *state.Folder) (err error) {
 	var running sync.WaitGroup
 	ctx, cancel := context.WithCancel(context.Background())
 	running.Go(func() { x.Run(ctx, c.Temps.Expire) })
+	running.Go(func() { c.Trash.Run(ctx) })
 	c.closers = append(c.closers, running.Wait, cancel)
 	return nil
 }
@@ -163,6 +169,7 @@ func (c *Core) noticed(notices []lease.Notice) {
 // CatchUp waits, though not for long, until the index knows of all changes so far.
 func (c *Core) CatchUp(ctx context.Context) {
 	c.Leases.Flush()
+	c.Trash.Flush()
 	c.Indexer.Flush(ctx)
 }
 
@@ -202,7 +209,7 @@ func (c *Core) Touched(fd host.FD, self *lease.Holder) {
 // MakeRoom runs f, and runs it again if the disk was full and the trash was not empty.
 func (c *Core) MakeRoom(f func() error) error {
 	err := f()
-	if (errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT)) && c.Trash.Empty("") {
+	if state.IsFull(err) && c.Trash.Empty("") {
 		c.Log.Warn("the disk is full: emptied the trash")
 		return f()
 	}

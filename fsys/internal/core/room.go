@@ -18,15 +18,23 @@ func (c *Core) CheckRoom(dir host.FD, tmp temp.Name, n, replaced int64) error {
 		return err
 	}
 	_, trash := c.Trash.Stats()
-	forState := toCome + replaced
 	stateFree, _ := c.state.Free()
 	fileFree, _ := dir.Free()
-	fits := n-replaced <= fileFree && forState <= stateFree+trash
-	if host.SameDevice(c.state, dir) {
-		fits = n-replaced+forState <= fileFree+trash
+	rootFree, _ := c.Tree.Root.Free()
+	growth := n - replaced
+	switch {
+	case host.SameDevice(c.state, dir):
+		stateFree -= growth
+		fileFree += trash
+	case host.SameDevice(c.Tree.Root, dir):
+		rootFree -= growth
 	}
-	if !fits {
-		return &record.Error{Errno: linux.ENOSPC, Text: "the server's disk has no room for the file"}
+	// The upload and the old bytes are a file each, which is in the state folder or has overflowed.
+	fits := func(inState, overflowed int64) bool {
+		return inState <= stateFree+trash && (overflowed == 0 || overflowed <= rootFree && c.overflow.Usable())
 	}
-	return nil
+	if growth <= fileFree && (fits(toCome+replaced, 0) || fits(toCome, replaced) || fits(replaced, toCome) || fits(0, toCome+replaced)) {
+		return nil
+	}
+	return &record.Error{Errno: linux.ENOSPC, Text: "the server's disk has no room for the file"}
 }

@@ -42,10 +42,30 @@ func OpenPath(path string, flags int) (FD, error) {
 	return fd, nil
 }
 
+// OpenOwn opens an entry of dir that must be the server's own, and that nobody else may change.
+func OpenOwn(dir FD, name string, flags int) (FD, error) {
+	fd, err := open(dir, name, flags|unix.O_NOFOLLOW, 0o600)
+	if err != nil {
+		return None, err
+	}
+	var st unix.Stat_t
+	if unix.Fstat(int(fd), &st) != nil || int(st.Uid) != os.Geteuid() || st.Mode&0o022 != 0 {
+		fd.Close()
+		return None, unix.EACCES
+	}
+	return fd, nil
+}
+
+// Reserved starts the names that servers use in an export. To clients they do not exist.
+const Reserved = ".lbfs-overflow-"
+
 // CheckName refuses what cannot be an entry of a folder.
 func CheckName(name string) error {
 	if name == "" || name == "." || name == ".." || strings.ContainsAny(name, "/\x00") {
 		return unix.EINVAL
+	}
+	if strings.HasPrefix(name, Reserved) {
+		return unix.ENOENT
 	}
 	return nil
 }

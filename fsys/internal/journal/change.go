@@ -7,7 +7,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 
 	"github.com/cespare/xxhash/v2"
@@ -42,6 +41,7 @@ type Change struct {
 	versions   versions
 	entry      host.FD // None until there is something to put in it
 	name       string
+	overflow   bool  // the entry is on the export's disk
 	sumsStored int64 // bytes of them that are in the entry
 	unsaved    error // why the entry lacks something
 	whole      bool  // the entry has all of the old version
@@ -49,16 +49,32 @@ type Change struct {
 
 func (c *Change) openEntry() {
 	if c.entry == host.None && c.unsaved == nil {
-		c.entry, c.name, c.unsaved = c.journal.newEntry(oldSuffix)
+		c.entry, c.name, c.unsaved = c.journal.newEntry(oldSuffix, c.overflow)
 	}
 }
 
 // Prepare works out what differs, and saves the old bytes. It leaves the file
-// alone. Close must follow, whatever it returns.
+// alone. Unless it fails, Close must follow.
 func (j *Journal) Prepare(c *Change) error {
-	c.journal = j
-	c.entry = host.None
 	c.Keep = min(c.Keep, c.Old.Size)
+	if c.Keep == c.Old.Size && len(c.Extents) == 0 { // there is nothing to find room for
+		return j.prepare(c, false)
+	}
+	written := record.Total(c.Extents)
+	replaced := min(c.Old.Blocks*512, written+c.Old.Size-c.Keep)
+	if c.Append {
+		replaced = 0
+	}
+	return j.Place(replaced+written/sectorSize*8, func(overflow bool) error { return j.prepare(c, overflow) })
+}
+
+func (j *Journal) prepare(c *Change, overflow bool) (err error) {
+	*c = Change{File: c.File, Old: c.Old, Content: c.Content, Append: c.Append, journal: j, entry: host.None, overflow: overflow}
+	defer func() {
+		if err != nil {
+			c.Close(nil)
+		}
+	}()
 	c.versions = versions{Mode: c.Old.Mode, UID: c.Old.UID, GID: c.Old.GID, MTime: c.Old.MTime, OldSize: c.Old.Size, NewSize: c.Size}
 	if c.Size < c.Old.Size { // even a hole that is cut off is read from the entry
 		c.openEntry()
@@ -66,7 +82,7 @@ func (j *Journal) Prepare(c *Change) error {
 	if err := c.compare(); err != nil {
 		return err
 	}
-	err := pieces(c.File.Extents(c.Size, c.Old.Size), func(r record.Range, old []byte) error {
+	err = pieces(c.File.Extents(c.Size, c.Old.Size), func(r record.Range, old []byte) error {
 		if c.unsaved != nil {
 			return nil
 		}
@@ -184,7 +200,11 @@ func (j *Journal) syncEntries(changes []*Change) error {
 	set.Near(dir)
 	set.Changed(dir)
 	for _, c := range changes {
-		set.Wrote(c.entry, record.Total(c.versions.Saved))
+		if !c.overflow {
+			set.Wrote(c.entry, record.Total(c.versions.Saved))
+		} else if err := errors.Join(c.entry.Sync(), j.Sync()); err != nil {
+			return err
+		}
 	}
 	return set.Sync()
 }
@@ -250,7 +270,7 @@ func (c *Change) Complete() {
 	v := &c.versions
 	rest := record.Without(record.Range{Len: v.OldSize}, v.Saved)
 	missing := record.Total(rest)
-	if c.unsaved != nil || len(v.Saved) == 0 || missing > max(record.PieceSize, v.OldSize-missing) {
+	if c.unsaved != nil || c.overflow || len(v.Saved) == 0 || missing > max(record.PieceSize, v.OldSize-missing) {
 		return
 	}
 	c.whole = nil == pieces(rest, func(r record.Range, buf []byte) error {
@@ -269,11 +289,11 @@ func (c *Change) Close(keep func(path string, whole bool)) {
 		return
 	}
 	defer c.entry.CloseSoon()
-	path := c.journal.path(c.name)
-	if keep != nil && c.unsaved == nil && len(c.versions.Saved) > 0 && c.entry.Truncate(c.versions.OldSize) == nil {
-		keep(path, c.whole)
+	isWorthKeeping := c.unsaved == nil && !c.overflow && len(c.versions.Saved) > 0
+	if keep != nil && isWorthKeeping && c.entry.Truncate(c.versions.OldSize) == nil {
+		keep(c.journal.Path(c.name), c.whole)
 	}
-	_ = os.Remove(path) // if it stays, the next start removes it
+	_ = c.journal.Remove(c.name) // if it stays, the next start removes it
 }
 
 // Abandon is Close for a change whose plan is left for the next start.

@@ -68,7 +68,7 @@ func readHeader(entry host.FD) (*header, error) {
 
 // undoEntry undoes what an entry with a header describes, unless that is logged as done.
 func (j *Journal) undoEntry(name string, rescue Rescuer) error {
-	entry, err := host.OpenPath(j.path(name), unix.O_RDONLY)
+	entry, err := j.Open(name, unix.O_RDONLY)
 	if err != nil {
 		return err
 	}

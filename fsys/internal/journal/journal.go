@@ -17,7 +17,6 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"os"
-	"path/filepath"
 
 	"golang.org/x/sys/unix"
 
@@ -33,30 +32,28 @@ const oldSuffix = ".old"
 // A Journal is a folder of entries, each of which holds the old bytes of one
 // write at their own offsets. The plans that name them are in Once.
 type Journal struct {
-	Dir  string
+	state.Part
 	Tree *host.Tree
 	Root record.ID // of Tree
 	Once *once.Log
 	Log  *slog.Logger
 }
 
-func (j *Journal) path(name string) string { return filepath.Join(j.Dir, name) }
-
-func (j *Journal) newEntry(suffix string) (host.FD, string, error) {
+func (j *Journal) newEntry(suffix string, overflow bool) (host.FD, string, error) {
 	name := fmt.Sprintf("%016x%s", rand.Uint64(), suffix)
-	fd, err := host.OpenPath(j.path(name), unix.O_RDWR|unix.O_CREAT|unix.O_EXCL)
+	fd, err := j.Create(name, overflow)
 	return fd, name, err
 }
 
 // OpenOwned opens for reading and writing a file that the server owns but whose
 // mode forbids it, by changing the mode for a moment.
 func (j *Journal) OpenOwned(fd host.FD, path string, a *record.Attr) (host.FD, error) {
-	entry, name, err := j.newEntry("")
+	entry, name, err := j.newEntry("", false)
 	if err != nil {
 		return host.None, err
 	}
 	defer entry.Close()
-	defer os.Remove(j.path(name))
+	defer os.Remove(j.Path(name))
 	h := &header{Export: j.Root, Path: []byte(path), ID: a.ID, versions: versions{Mode: a.Mode}, ModeOnly: true}
 	if err := errors.Join(entry.Append(h.encode()), entry.Sync(), state.Sync(j.Dir)); err != nil {
 		return host.None, err

@@ -20,6 +20,7 @@ import (
 
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
 	"github.com/lbfs9p/lbfs/fsys/internal/once"
+	"github.com/lbfs9p/lbfs/fsys/internal/state"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -47,7 +48,7 @@ type trial struct {
 
 func setUp(t rapid.TB, base string, old []byte, content Content, data []byte, appending bool) (s *trial, end func()) {
 	s = &trial{dir: filepath.Join(base, "tree"), old: old}
-	s.Journal = &Journal{Dir: filepath.Join(base, "journal"), Log: slog.New(slog.DiscardHandler)}
+	s.Journal = &Journal{Part: state.Part{Dir: filepath.Join(base, "journal")}, Log: slog.New(slog.DiscardHandler)}
 	must(t, errors.Join(os.MkdirAll(s.dir, 0o700), os.Mkdir(s.Dir, 0o700), os.WriteFile(s.dir+"/f", old, 0o640)))
 	var err error
 	s.Tree, err = host.OpenTree(s.dir, s.Dir, false)
@@ -166,7 +167,7 @@ func TestACommitCutShortAtAnyStepLeavesOneWholeVersion(t *testing.T) {
 			s.begin(t, inline)
 			file, err := os.ReadFile(s.dir + "/f")
 			must(t, err)
-			entry, noEntry := os.ReadFile(s.path(s.name))
+			entry, noEntry := os.ReadFile(s.Path(s.name))
 			got, rescued := s.restart(t, "f")
 			reply, want := s.reply(t), s.old
 			if len(reply.Outcomes) == 0 {
@@ -177,9 +178,9 @@ func TestACommitCutShortAtAnyStepLeavesOneWholeVersion(t *testing.T) {
 			}
 			must(t, errors.Join(os.WriteFile(s.dir+"/f", file, 0), os.Chtimes(s.dir+"/f", time.Time{}, s.Old.MTime.Time())))
 			if noEntry == nil {
-				must(t, os.WriteFile(s.path(s.name), entry, 0o600))
+				must(t, os.WriteFile(s.Path(s.name), entry, 0o600))
 				s.entry.Close()
-				s.entry, err = host.OpenPath(s.path(s.name), unix.O_RDWR)
+				s.entry, err = host.OpenPath(s.Path(s.name), unix.O_RDWR)
 				must(t, err)
 			}
 		}

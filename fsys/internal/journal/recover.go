@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"slices"
 	"strings"
 
@@ -16,7 +15,6 @@ import (
 
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
 	"github.com/lbfs9p/lbfs/fsys/internal/once"
-	"github.com/lbfs9p/lbfs/fsys/internal/state"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -29,19 +27,19 @@ type Rescuer func(path string, saved Content) error
 // Recover settles each plan that was under way when the server stopped. One for
 // another export is kept until that is served again.
 func (j *Journal) Recover(rescue Rescuer) error {
-	entries, err := os.ReadDir(j.Dir)
+	entries, err := j.Names()
 	if err != nil {
 		return err
 	}
 	kept := map[string]bool{}
-	for _, e := range entries {
-		if strings.HasSuffix(e.Name(), oldSuffix) {
+	for name := range entries {
+		if strings.HasSuffix(name, oldSuffix) {
 			continue
 		}
-		err := j.undoEntry(e.Name(), rescue)
-		kept[e.Name()] = j.isForeign(err)
-		if err != nil && !kept[e.Name()] {
-			return fmt.Errorf("undoing the interrupted commit %s: %w", j.path(e.Name()), err)
+		err := j.undoEntry(name, rescue)
+		kept[name] = j.isForeign(err)
+		if err != nil && !kept[name] {
+			return fmt.Errorf("undoing the interrupted commit %s: %w", j.Path(name), err)
 		}
 	}
 	for key, texts := range j.Once.Plans() {
@@ -62,12 +60,12 @@ func (j *Journal) Recover(rescue Rescuer) error {
 	if err := j.Once.Sync(); err != nil || len(entries) == 0 {
 		return err
 	}
-	for _, e := range entries {
-		if !kept[e.Name()] {
-			err = errors.Join(err, os.Remove(j.path(e.Name())))
+	for name := range entries {
+		if !kept[name] {
+			err = errors.Join(err, j.Remove(name))
 		}
 	}
-	return errors.Join(err, state.Sync(j.Dir))
+	return errors.Join(err, j.Sync())
 }
 
 func (j *Journal) isForeign(err error) bool {

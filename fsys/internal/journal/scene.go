@@ -231,7 +231,7 @@ func (s *scene) useWritten(i int, f func(file host.FD, old io.ReaderAt, sums io.
 		if w.Entry == "" {
 			return f(file, joined{w.Saved, w.Old}, bytes.NewReader(w.Sums))
 		}
-		entry, err := host.OpenPath(s.journal.path(w.Entry), unix.O_RDONLY)
+		entry, err := s.journal.Open(w.Entry, unix.O_RDONLY)
 		if err != nil {
 			return err
 		}

@@ -7,16 +7,17 @@ package temp
 import (
 	"crypto/sha256"
 	"encoding/hex"
+	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hugelgupf/p9/linux"
 	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
+	"github.com/lbfs9p/lbfs/fsys/internal/state"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -37,16 +38,20 @@ func NameOf(parts ...string) Name {
 
 // A Store is a folder of temporary files, bounded in space.
 type Store struct {
-	dir   string
+	part  state.Part
 	limit int64
 
 	mu    sync.Mutex
 	files map[Name]*entry // guarded by mu
 	space int64           // guarded by mu
+
+	growing atomic.Int64 // bytes that are being added
 }
 
 type entry struct {
-	sealed sync.RWMutex // held for writing by a commit
+	sealed sync.RWMutex // held for writing by a commit, and while the file moves
+
+	overflowed atomic.Bool // set with sealed held for writing
 
 	// Guarded by Store.mu.
 	space int64
@@ -54,16 +59,20 @@ type entry struct {
 	users int
 }
 
-// Open takes stock of dir.
-func Open(dir string, limit int64) (*Store, error) {
-	s := &Store{dir: dir, limit: limit, files: map[Name]*entry{}}
-	names, err := os.ReadDir(dir)
-	for _, e := range names {
+// Open takes stock of a folder.
+func Open(part state.Part, limit int64) (*Store, error) {
+	s := &Store{part: part, limit: limit, files: map[Name]*entry{}}
+	names, err := part.Names()
+	for name, overflowed := range names {
 		var st unix.Stat_t
-		if unix.Stat(filepath.Join(dir, e.Name()), &st) == nil {
-			s.files[Name(e.Name())] = &entry{space: st.Blocks * 512, used: time.Unix(st.Mtim.Unix())}
-			s.space += st.Blocks * 512
+		fd, _ := part.Open(name, unix.O_PATH) // None on failure
+		if unix.Fstat(int(fd), &st) == nil {
+			e := &entry{space: st.Blocks * 512, used: time.Unix(st.Mtim.Unix())}
+			e.overflowed.Store(overflowed)
+			s.files[Name(name)] = e
+			s.space += e.space
 		}
+		fd.Close()
 	}
 	return s, err
 }
@@ -97,7 +106,7 @@ func (s *Store) Remove(name Name) {
 		s.mu.Unlock()
 		return
 	}
-	fd, _ := host.OpenPath(s.path(name), unix.O_PATH) // so that freeing its blocks waits for the unlock
+	fd, _ := s.part.Open(string(name), unix.O_PATH) // so that freeing its blocks waits for the unlock
 	s.remove(name)
 	s.mu.Unlock()
 	fd.CloseSoon()
@@ -105,53 +114,96 @@ func (s *Store) Remove(name Name) {
 
 func (s *Store) remove(name Name) {
 	if e := s.files[name]; e != nil {
-		_ = os.Remove(s.path(name)) // if it stays, the next start finds it
+		_ = s.part.Remove(string(name)) // if it stays, the next start finds it
 		s.space -= e.space
 		delete(s.files, name)
 	}
 }
 
-func (s *Store) path(name Name) string { return filepath.Join(s.dir, string(name)) }
-
 // Write calls f with the file, made if need be, to add up to grow bytes to it.
+// If the disk is full, it may move the file to another and call f again.
 func (s *Store) Write(name Name, grow int64, f func(host.FD) error) error {
-	return s.use(name, grow, func(e *entry, fd host.FD) error {
-		e.sealed.RLock()
-		defer e.sealed.RUnlock()
-		return f(fd)
-	})
-}
-
-// Seal calls f with the file, which nobody writes meanwhile.
-func (s *Store) Seal(name Name, f func(host.FD) error) error {
-	return s.use(name, 0, func(e *entry, fd host.FD) error {
-		e.sealed.Lock()
-		defer e.sealed.Unlock()
-		return f(fd)
-	})
-}
-
-func (s *Store) use(name Name, grow int64, f func(*entry, host.FD) error) error {
-	e, err := s.admit(name, grow)
+	e, size, err := s.admit(name, grow)
 	if err != nil {
 		return err
 	}
-	fd, err := host.OpenPath(s.path(name), unix.O_RDWR|unix.O_CREAT)
-	if err == nil {
-		defer fd.Close()
-		err = f(e, fd)
+	defer s.leave(name, e, grow)
+	growing := s.growing.Add(grow)
+	defer s.growing.Add(-grow)
+	if grow > 0 && !e.overflowed.Load() && s.part.Overflow.Wanted(size+growing, growing) {
+		_ = s.overflow(name, e) // or else it takes what room there is
 	}
-	_, space, _ := fd.Usage()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	e.users, e.used, s.space = e.users-1, time.Now(), s.space-grow
-	if s.files[name] == e {
-		s.space, e.space = s.space+space-e.space, space
+	wasHere := !e.overflowed.Load()
+	err = s.use(name, e, e.sealed.RLocker(), f)
+	if state.IsFull(err) && wasHere && s.part.Overflow.Usable() && s.overflow(name, e) == nil {
+		return s.use(name, e, e.sealed.RLocker(), f)
 	}
 	return err
 }
 
-func (s *Store) admit(name Name, grow int64) (*entry, error) {
+// Seal calls f with the file, which nobody writes meanwhile.
+func (s *Store) Seal(name Name, f func(host.FD) error) error {
+	e, _, err := s.admit(name, 0)
+	if err != nil {
+		return err
+	}
+	defer s.leave(name, e, 0)
+	return s.use(name, e, &e.sealed, f)
+}
+
+// overflow moves a file to the export's disk.
+func (s *Store) overflow(name Name, e *entry) error {
+	e.sealed.Lock()
+	defer e.sealed.Unlock()
+	if e.overflowed.Load() {
+		return nil
+	}
+	err := s.part.Move(string(name))
+	e.overflowed.Store(err == nil)
+	return err
+}
+
+// use calls f with the file while it holds lock, which is a side of e.sealed.
+func (s *Store) use(name Name, e *entry, lock sync.Locker, f func(host.FD) error) error {
+	lock.Lock()
+	defer lock.Unlock()
+	flags := unix.O_RDWR
+	if !e.overflowed.Load() {
+		flags |= unix.O_CREAT
+	}
+	fd, err := s.part.Open(string(name), flags)
+	if errors.Is(err, unix.ENOENT) && e.overflowed.Load() { // someone has cleaned the export, so the upload starts again
+		s.Remove(name)
+		return &record.Error{Errno: linux.EBADMSG, Text: "the uploaded bytes have been deleted on the server"}
+	} else if err != nil {
+		return err
+	}
+	defer fd.Close()
+	err = f(fd)
+	_, space, _ := fd.Usage()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.files[name] == e {
+		s.space += space - e.space
+		e.space = space
+	}
+	return err
+}
+
+// leave ends what admit began.
+func (s *Store) leave(name Name, e *entry, grow int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	e.users--
+	e.used = time.Now()
+	s.space -= grow
+	if s.files[name] == nil { // it was dropped meanwhile, and may have been made again
+		_ = s.part.Remove(string(name))
+	}
+}
+
+// admit counts a user of the file, and returns the space that it takes.
+func (s *Store) admit(name Name, grow int64) (*entry, int64, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	full := func() bool {
@@ -161,7 +213,7 @@ func (s *Store) admit(name Name, grow int64) (*entry, error) {
 		s.expire(abandoned)
 	}
 	if full() {
-		return nil, s.errFull()
+		return nil, 0, s.errFull()
 	}
 	e := s.files[name]
 	if e == nil {
@@ -170,7 +222,7 @@ func (s *Store) admit(name Name, grow int64) (*entry, error) {
 	}
 	e.users++
 	s.space += grow
-	return e, nil
+	return e, e.space, nil
 }
 
 func (s *Store) errFull() error {

@@ -3,21 +3,25 @@
 package fsys_test
 
 // testdata/v1 is an export and its state folder of format 1, as a server left
-// them that was killed in two commits. Every later release must open them, so
-// their files are never to be made again.
+// them that was killed in two commits. testdata/v2 is the like of format 2, cut
+// in the second step of a batch. Every later release must open them, so their
+// files are never to be made again.
 
 import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"hash/crc32"
 	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
+	"github.com/hugelgupf/p9/linux"
 
 	"github.com/lbfs9p/lbfs/fsys"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
@@ -88,6 +92,9 @@ func TestAStateFolderOfFormat1OpensWhole(t *testing.T) {
 		t.Errorf("the conflict has %q", loser.Reply.Data)
 	}
 	c.finds(v1Removed)
+	r.restart() // now of format 2
+	r.client(1).ok(v1Append()...)
+	r.holds("log", []byte("once\n"))
 }
 
 func TestAnInterruptedCommitWaitsForItsOwnExport(t *testing.T) {
@@ -115,4 +122,60 @@ func TestAJournalEntryThatCannotBeReadIsNotThrownAway(t *testing.T) {
 	if _, gone := os.Stat(entry); err == nil || !strings.Contains(err.Error(), entry) || gone != nil {
 		t.Errorf("opening gave %v, and the entry %v", err, gone)
 	}
+}
+
+// adapt returns a file of format 2's log as if it had been written just now, about files with other IDs.
+func adapt(file []byte, ids []record.ID) []byte {
+	const head, frame, kindPlan, timeAt = 4096, 16, 2, 33
+	le := binary.LittleEndian
+	salt, adapted := file[:8], slices.Clone(file[:head])
+	for rest := file[head:]; bytes.HasPrefix(rest, salt); {
+		body := slices.Clone(rest[frame:][:le.Uint32(rest[8:])])
+		rest = rest[frame+len(body):]
+		le.PutUint64(body[timeAt:], uint64(time.Now().Unix()))
+		if body[0] == kindPlan {
+			order := map[string]int{}
+			body = regexp.MustCompile(`\{"Ino":\d+,"Gen":\d+\}`).ReplaceAllFunc(body, func(old []byte) []byte {
+				if _, seen := order[string(old)]; !seen {
+					order[string(old)] = len(order)
+				}
+				id := ids[order[string(old)]]
+				return fmt.Appendf(nil, `{"Ino":%d,"Gen":%d}`, id.Ino, id.Gen)
+			})
+			body = regexp.MustCompile(`"UID":\d+,"GID":\d+`).ReplaceAll(body, fmt.Appendf(nil, `"UID":%d,"GID":%d`, os.Geteuid(), os.Getegid()))
+		}
+		adapted = le.AppendUint32(append(adapted, salt...), uint32(len(body)))
+		adapted = append(le.AppendUint32(adapted, crc32.Checksum(body, crc32.MakeTable(crc32.Castagnoli))), body...)
+	}
+	return adapted
+}
+
+func TestAStateFolderOfFormat2OpensWhole(t *testing.T) {
+	t.Parallel()
+	r := prepare(t, fsys.Options{})
+	must(t, os.CopyFS(r.dir, os.DirFS("testdata/v2/export")))
+	c := r.start().client(1)
+	ids := []record.ID{c.stat("").ID, {Ino: 1 << 40}, c.stat("grown").ID, c.stat("document").ID}
+	r.stop()
+	r.options.State = t.TempDir()
+	must(t, os.CopyFS(r.options.State, os.DirFS("testdata/v2/state")))
+	for _, name := range []string{"even", "odd"} {
+		name = filepath.Join(r.options.State, "once", name)
+		file, err := os.ReadFile(name)
+		must(t, err)
+		must(t, os.WriteFile(name, adapt(file, ids), 0o600))
+	}
+	c = r.start().client(1)
+	r.holds("document", v1Document)
+	r.holds("grown", []byte("first\n"))
+	inquiry := func(seq uint64) *record.Batch { return &record.Batch{Once: record.Once{Seq: seq}, Inquire: true} }
+	answered, interrupted := inquiry(7), inquiry(9)
+	c.ok(answered, interrupted)
+	if got := answered.Reply; !slices.Equal(got.Outcomes, []record.Outcome{{Step: 1, Errno: linux.EEXIST}}) || got.Files[1].Attr.Size != 5 {
+		t.Errorf("%+v", got)
+	}
+	if got := interrupted.Reply.Outcomes; !slices.Equal(got, []record.Outcome{{Step: 1, Errno: notTried}, {Step: 2, Errno: notTried}}) {
+		t.Errorf("%+v", got)
+	}
+	c.fails(linux.ENOMSG, &record.Batch{Once: record.Once{Seq: 8}})
 }

@@ -22,6 +22,8 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
+const manyFiles = 32
+
 var (
 	errNeverCame = &record.Error{Errno: linux.ENOMSG, Text: "the batch never came, and is now refused"}
 	errNotTried  = &record.Error{Errno: linux.ECANCELED}
@@ -93,14 +95,27 @@ func (c *call) commit(r *record.Batch, single *journal.Single) error {
 	if err := c.server.descriptors.Acquire(c.ctx, descriptors); err != nil {
 		return err
 	}
-	defer c.server.descriptors.Release(descriptors)
-	defer b.releaseFiles()
+	defer b.end(descriptors)
 	release, err := b.claim()
 	if err != nil {
 		return err
 	}
 	defer release()
 	return b.withUpload(b.run)
+}
+
+// end gives back the batch's descriptors. Closing a file that was removed frees
+// its blocks, which the reply to a long batch does not wait for.
+func (b *batch) end(descriptors int64) {
+	release := func() {
+		b.releaseFiles()
+		b.server.descriptors.Release(descriptors)
+	}
+	if len(b.holds) > manyFiles {
+		b.Go(release)
+	} else {
+		release()
+	}
 }
 
 // fit sets b.limit so that the steps before it need at most that many descriptors, and returns how many.

@@ -14,8 +14,8 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-func specOf(s *record.Step) host.Spec {
-	return host.Spec{Mode: s.Mode, Target: s.Target, RDev: s.RDev, Owner: s.Set}
+func (r *round) specOf(s *record.Step) host.Spec {
+	return host.Spec{Mode: s.Mode, Target: s.Target, RDev: s.RDev, Owner: s.Set, Final: r.single == nil}
 }
 
 // timesOf returns the part of a StepMake's Set that making the file does not apply.
@@ -80,7 +80,7 @@ func (r *round) stageWith(t *task, dir *subject, write *task) error {
 		}
 	}
 	return r.MakeRoom(func() error {
-		fd, err := r.Tree.MakeUnnamed(dir.fd, specOf(t.Step), func(alias string) { r.hushAlias(entry{dir, alias}) })
+		fd, err := r.Tree.MakeUnnamed(dir.fd, r.specOf(t.Step), func(alias string) { r.hushAlias(entry{dir, alias}) })
 		if err != nil {
 			return err
 		}
@@ -170,7 +170,7 @@ func (r *round) make(t *task) error {
 // create gives a new file its name, and holds it.
 func (r *round) create(t *task, e entry) (host.FD, error) {
 	if t.staged == host.None {
-		fd, err := r.Tree.Make(e.dir.fd, e.name, specOf(t.Step))
+		fd, err := r.Tree.Make(e.dir.fd, e.name, r.specOf(t.Step))
 		if err == nil {
 			r.setOrWarn(fd, t.Mode, timesOf(t.Set), e.name)
 		}

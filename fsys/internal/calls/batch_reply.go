@@ -42,8 +42,10 @@ func (v *review) lookAtName(e entry, left record.ID) {
 	if e.dir.gone {
 		return
 	}
-	dir, file, err := v.look(e.dir.folder(), e.name)
-	if err != nil || !dir.Leased {
+	d := e.dir.folder()
+	leased := v.s.holder.GrantEntry(d.fd, d.id, d.path, e.name) // the folder itself is looked at once, later
+	file, err := v.describe(d, e.name, leased)
+	if err != nil || !leased {
 		v.unleased[e.dir] = true
 	}
 	if err != nil {

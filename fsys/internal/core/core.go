@@ -57,6 +57,7 @@ type Core struct {
 	state    host.FD
 	overflow *state.Overflow // may be nil
 	closers  []func()        // run last to first
+	chores   sync.WaitGroup
 }
 
 // Open opens an export, undoes interrupted commits, and starts to index.
@@ -149,10 +150,14 @@ func (c *Core) start(folder *state.Folder) (err error) {
 
 // Close stops the export. No request may be running.
 func (c *Core) Close() {
+	c.chores.Wait()
 	for ; len(c.closers) > 0; c.closers = c.closers[:len(c.closers)-1] {
 		c.closers[len(c.closers)-1]()
 	}
 }
+
+// Go runs a chore that no reply waits for, though Close does.
+func (c *Core) Go(chore func()) { c.chores.Go(chore) }
 
 func (c *Core) noticed(notices []lease.Notice) {
 	for _, n := range notices {

@@ -81,6 +81,18 @@ type Spec struct {
 	RDev   uint64     // of a device
 	Owner  record.Set // applied if the server may
 	Flags  int        // how to open a regular file
+	Final  bool       // Mode holds even where the folder's default ACL allows less
+
+	masked bool // that ACL takes bits of Mode, which finish puts back
+}
+
+func (s *Spec) heedDefaultACL(dir FD) {
+	allowed := dir.withinDefaultACL(s.Mode)
+	if s.Final {
+		s.masked = allowed != s.Mode
+	} else {
+		s.Mode = allowed
+	}
 }
 
 // Make creates an entry of dir, which must not exist, and holds it. A regular
@@ -89,7 +101,7 @@ func (t *Tree) Make(dir FD, name string, s Spec) (fd FD, err error) {
 	if err := errors.Join(CheckName(name), t.CheckMode(s.Mode)); err != nil {
 		return None, err
 	}
-	s.Mode = dir.withinDefaultACL(s.Mode)
+	s.heedDefaultACL(dir)
 	perm := uint32(s.Mode.Permissions())
 	switch s.Mode.FileType() {
 	case p9.ModeRegular:
@@ -122,7 +134,7 @@ func (t *Tree) MakeUnnamed(dir FD, s Spec, opened func(alias string)) (FD, error
 	if err := t.CheckMode(s.Mode); err != nil {
 		return None, err
 	}
-	s.Mode = dir.withinDefaultACL(s.Mode)
+	s.heedDefaultACL(dir)
 	fd, err := open(dir, ".", unix.O_TMPFILE|unix.O_RDWR, uint32(s.Mode.Permissions()))
 	if err != nil {
 		return None, err
@@ -138,7 +150,7 @@ func (t *Tree) MakeUnnamed(dir FD, s Spec, opened func(alias string)) (FD, error
 // file exists whether or not that works, so errors are not the caller's.
 func (t *Tree) finish(fd FD, s Spec) {
 	chown := s.Owner.HasUID || s.Owner.HasGID
-	if !chown && uint32(s.Mode)&t.umask == 0 {
+	if !chown && !s.masked && uint32(s.Mode)&t.umask == 0 {
 		return
 	}
 	a, err := t.Stat(fd)

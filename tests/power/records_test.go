@@ -4,6 +4,7 @@ package power
 
 import (
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"reflect"
@@ -187,4 +188,40 @@ func TestAPlainFsyncCoversAttributes(t *testing.T) {
 	w.must(s, tFsync, open, uint32(0))
 	s.crash(s.disks()...)
 	s.holds(&tree{map[string]int{"f": 0}, []node{{mode: 0o600, xattr: "v", mtime: 1e9}}}, "after an fsync and a cut", new(story))
+}
+
+func TestFlushesDoNotGrowWithTheSteps(t *testing.T) {
+	s := newSite(t, oneDisk)
+	w, now, seq := s.connect(), newTree(), uint64(0)
+	for _, files := range []int{1, 200} {
+		for _, kinds := range [][]opKind{
+			{opCreate, opSave}, {opSave}, {opAppend, opChmod}, {opXattr}, {opCreate, opSave, opRename}, {opRemove},
+		} {
+			told := &story{trees: []*tree{now}}
+			for i := range files {
+				for _, kind := range kinds {
+					o := op{Kind: kind, Path: fmt.Sprint(i), To: fmt.Sprint(i), Seed: seq, Len: 3000}
+					if len(kinds) == 3 {
+						o.Path += ".new"
+					} else if kind == opAppend {
+						o.Off = len(now.at(o.Path).data)
+					}
+					told.add(o)
+				}
+			}
+			seq++
+			batch, uploads := batchOf(told, seq)
+			must(t, w.call(uploads...))
+			s.export.Sync()
+			before := s.export.Flushes()
+			must(t, w.call(batch))
+			flushes := s.export.Flushes() - before
+			t.Logf("%d times %v: %d flushes", files, kinds, flushes)
+			if flushes == 0 || flushes > 20 {
+				t.Error("that is none, or more than a few commits of the journal")
+			}
+			now = told.end()
+			s.holds(now, "after the batch", told)
+		}
+	}
 }

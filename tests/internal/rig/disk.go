@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -145,6 +147,20 @@ func (d *Disk) Free() int64 {
 	var fs unix.Statfs_t
 	check(d.t, unix.Statfs(d.Dir, &fs))
 	return int64(fs.Bavail) * fs.Bsize
+}
+
+// Flushes returns a count that grows by one each time that the disk's cache is flushed.
+func (d *Disk) Flushes() int {
+	d.t.Helper()
+	stat := ReadFile(d.t, fmt.Sprintf("/sys/dev/block/%d:%d/stat", unix.Major(d.device), unix.Minor(d.device)))
+	const column = 15
+	fields := strings.Fields(string(stat))
+	if len(fields) <= column {
+		Skip(d.t, "needs a kernel that counts flushes")
+	}
+	n, err := strconv.Atoi(fields[column])
+	check(d.t, err)
+	return n
 }
 
 // Freeze stops the process with SIGSTOP, and waits until none of its threads runs.

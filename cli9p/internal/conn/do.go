@@ -54,6 +54,14 @@ func (c *Conn) Lend(ctx context.Context, lane lbfsproto.Lane, flight ...lbfsprot
 	return replies, last, nil
 }
 
+type sentKey struct{}
+
+// WhenSent returns a context under which sent is called each time that a flight
+// of requests has left its lane's queue. sent must not block.
+func WhenSent(ctx context.Context, sent func()) context.Context {
+	return context.WithValue(ctx, sentKey{}, sent)
+}
+
 func weight(m lbfsproto.Message) int64 {
 	if w, ok := m.(*lbfsproto.Twrite); ok {
 		return max(int64(len(w.Data)), minWeight)
@@ -96,6 +104,7 @@ func (c *Conn) send(ctx context.Context, lane lbfsproto.Lane, flight []lbfsproto
 		}
 		return nil, err
 	}
+	packets[len(packets)-1].Done, _ = ctx.Value(sentKey{}).(func())
 	c.link.Queue(lane, packets...)
 	c.link.Kick()
 	return calls, nil

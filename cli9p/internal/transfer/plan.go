@@ -16,6 +16,7 @@ import (
 
 const (
 	sourceCost = 48        // about what it takes to name one more source
+	maxSources = 256       // in one write
 	maxMargin  = 768 << 10 // see part
 )
 
@@ -25,6 +26,7 @@ var inPlace = &Version{}
 // A part is one range of a segment.
 type part struct {
 	record.Range
+	of   *Content
 	data []byte
 
 	// Where a segment ends within an extent, the bytes go on for a margin, so
@@ -36,23 +38,28 @@ type part struct {
 	cover  cover
 }
 
-// widen returns ranges, the first and the last with margins that stay within their extents.
-func (s *segment) widen(ranges []record.Range) []record.Range {
-	margin := int64(2 * chunkdb.MaxSize)
+// widen gives the first and the last part margins that stay within their extents.
+func (s *segment) widen() {
 	if s.effort == noReuse {
-		return ranges
-	} else if len(s.outline) > 0 { // few groups are longer
-		margin = maxMargin
+		return
 	}
-	wide := slices.Clone(ranges)
-	first, last := &wide[0], &wide[len(wide)-1]
-	if in := record.Overlap(record.Range{Off: first.Off - margin, Len: margin}, s.Commit.Extents); len(in) > 0 && in[len(in)-1].End() == first.Off {
-		first.Off, first.Len = in[len(in)-1].Off, first.Len+in[len(in)-1].Len
+	first, last := s.parts[0], s.parts[len(s.parts)-1]
+	before := record.Overlap(record.Range{Off: first.Off - first.of.margin(), Len: first.of.margin()}, first.of.Extents)
+	if n := len(before); n > 0 && before[n-1].End() == first.Off {
+		first.wide.Off = before[n-1].Off
+		first.wide.Len += before[n-1].Len
 	}
-	if in := record.Overlap(record.Range{Off: last.End(), Len: margin}, s.Commit.Extents); len(in) > 0 && in[0].Off == last.End() {
-		last.Len += in[0].Len
+	after := record.Overlap(record.Range{Off: last.End(), Len: last.of.margin()}, last.of.Extents)
+	if len(after) > 0 && after[0].Off == last.End() {
+		last.wide.Len += after[0].Len
 	}
-	return wide
+}
+
+func (c *Content) margin() int64 {
+	if len(c.outline) > 0 { // few groups are longer
+		return maxMargin
+	}
+	return 2 * chunkdb.MaxSize
 }
 
 func rangeOf(k chunkdb.Chunk) record.Range { return record.Range{Off: k.Off, Len: int64(k.Len)} }
@@ -65,15 +72,15 @@ func (s *segment) plan(p *part) {
 		return
 	}
 	var base *Version
-	if len(s.Like) > 0 && s.Like[0].Source.Stamp != 0 {
-		base = s.Like[0]
+	if len(p.of.Like) > 0 && p.of.Like[0].Source.Stamp != 0 {
+		base = p.of.Like[0]
 	}
 	p.matchChunks(base, s.Have)
-	p.matchGroups(all, s.outline, base)
-	p.matchEdits(s.Commit.Size)
-	for _, v := range s.Like {
+	p.matchGroups(all, p.of.outline, base)
+	p.matchEdits(p.of.Size)
+	for _, v := range p.of.Like {
 		if left := record.Total(p.cover.gaps(p.Range)); left > 2*sourceCost && v.Data != nil && v.Source.Stamp != 0 {
-			for _, near := range p.whereIn(v, left, s.Commit.Size) {
+			for _, near := range p.whereIn(v, left, p.of.Size) {
 				p.adopt(p.diff(p.Range, v, near))
 			}
 		}
@@ -230,19 +237,22 @@ func (p *part) matchSigned(sig delta.Signature, ranges []record.Range, old *Vers
 	p.cover, _ = p.cover.with(found)
 }
 
-// pack turns the plan into writes, none much heavier than callSize.
-func (s *segment) pack() []*record.TmpWrite {
-	k := packer{tmp: s.Commit.Tmp}
-	for _, p := range s.parts {
+// pack turns the plans of parts into writes, none much heavier than callSize.
+func pack(tmp record.Tmp, parts []*part) []*record.TmpWrite {
+	k := packer{tmp: tmp}
+	for _, p := range parts {
 		at := p.Off
 		for _, c := range append(p.cover, piece{Range: record.Range{Off: p.End()}, from: inPlace}) {
 			for at < c.Off {
-				w := k.at(at, min(c.Off-at, callSize))
+				w := k.at(p.of.at+at, min(c.Off-at, callSize))
 				n := min(c.Off-at, int64(callSize-len(w.Data)))
 				w.AddLiteral(p.data[at-p.Off:][:n])
-				at, k.end = at+n, at+n
+				at += n
+				k.end = p.of.at + at
 			}
-			if at = c.End(); c.from != inPlace {
+			at = c.End()
+			if c.from != inPlace {
+				c.Off += p.of.at
 				k.add(c)
 			}
 		}
@@ -259,7 +269,7 @@ type packer struct {
 // at returns a write that has got to off, and has room for an op of up to n bytes.
 func (k *packer) at(off, n int64) *record.TmpWrite {
 	if last := len(k.writes) - 1; last >= 0 {
-		if w := k.writes[last]; len(w.Data) < callSize && len(w.Ops) < 8192 && len(w.Sources) < 64 && off+n-w.Off <= record.MaxSpan {
+		if w := k.writes[last]; len(w.Data) < callSize && len(w.Ops) < 8192 && len(w.Sources) < maxSources && off+n-w.Off <= record.MaxSpan {
 			w.Add(record.Op{Kind: record.OpSkip, Len: off - k.end})
 			return w
 		}

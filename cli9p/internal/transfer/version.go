@@ -1,6 +1,6 @@
 // Package transfer moves a file's bytes to or from the server, sending only
-// what the other end lacks. fetch.go is the read protocol, upload.go and
-// plan.go the write protocol.
+// what the other end lacks. fetch.go is the read protocol; bundle.go, segment.go
+// and plan.go are the write protocol.
 //
 // All reuse is a guess that SHA-256 then checks. If the check fails, the
 // transfer is repeated without reuse.

@@ -6,6 +6,9 @@
 // client sees it. A save that cannot be committed fails its close, stays in the
 // cache folder, and is sent when it can be, by this process or a later one.
 //
+// With Options.WriteBehind a change returns sooner, once it is in the cache's
+// log. Another client that looks at it still sees it, after a wait.
+//
 // One process at a time can use a cache folder. The cache does not work
 // offline: while the server is away, calls wait and then fail.
 package cache

@@ -14,6 +14,7 @@ import (
 	"github.com/hugelgupf/p9/linux"
 	"github.com/hugelgupf/p9/p9"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/access"
 	"github.com/lbfs9p/lbfs/cli9p/internal/tree"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 	"github.com/lbfs9p/lbfs/srv"
@@ -143,7 +144,7 @@ func (f *file) SetAttr(valid p9.SetAttrMask, attr p9.SetAttr) error {
 	if err != nil {
 		return err
 	}
-	if valid == (p9.SetAttrMask{CTime: true}) && errors.Is(n.Access(f.ctx, tree.MayWrite), linux.EROFS) {
+	if valid == (p9.SetAttrMask{CTime: true}) && errors.Is(n.Access(f.ctx, access.Write), linux.EROFS) {
 		return linux.EROFS // otherwise there is nothing to send
 	}
 	given, now := record.SetsOf(valid, attr)
@@ -200,12 +201,12 @@ func (f *file) GetXattr(name string) ([]byte, error) {
 }
 
 func (f *file) SetXattr(name string, value []byte, flags p9.XattrFlags) error {
-	return f.changeXattr(&record.SetXattr{
+	return f.changeXattr(tree.XattrChange{
 		Xattr: record.Xattr{Name: name, Value: value}, Create: flags&p9.XattrCreate != 0, Replace: flags&p9.XattrReplace != 0,
 	})
 }
 
-func (f *file) changeXattr(r *record.SetXattr) error {
+func (f *file) changeXattr(r tree.XattrChange) error {
 	n, err := f.changeable()
 	if err != nil {
 		return err
@@ -214,5 +215,5 @@ func (f *file) changeXattr(r *record.SetXattr) error {
 }
 
 func (f *file) RemoveXattr(name string) error {
-	return f.changeXattr(&record.SetXattr{Xattr: record.Xattr{Name: name}, Remove: true})
+	return f.changeXattr(tree.XattrChange{Xattr: record.Xattr{Name: name}, Remove: true})
 }

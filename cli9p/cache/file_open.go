@@ -12,6 +12,7 @@ import (
 	"github.com/hugelgupf/p9/linux"
 	"github.com/hugelgupf/p9/p9"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/access"
 	"github.com/lbfs9p/lbfs/cli9p/internal/tree"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 )
@@ -49,7 +50,7 @@ func changes(flags p9.OpenFlags) bool {
 func (f *file) Open(flags p9.OpenFlags) (p9.QID, uint32, error) {
 	n := f.current()
 	if n.IsDir() && !changes(flags) {
-		err := n.Access(f.ctx, tree.MayRead)
+		err := n.Access(f.ctx, access.Read)
 		f.mu.Lock()
 		defer f.mu.Unlock()
 		f.isOpen = err == nil
@@ -144,8 +145,8 @@ func (f *file) WriteAt(p []byte, off int64) (int, error) {
 
 func (f *file) FSync() error {
 	o, err := f.opened()
-	if errors.Is(err, linux.EISDIR) { // a change of names is durable before it is answered
-		return nil
+	if errors.Is(err, linux.EISDIR) {
+		return f.cache.tree.SyncLog(f.ctx)
 	} else if err != nil {
 		return err
 	}

@@ -3,8 +3,6 @@
 package cache_test
 
 import (
-	"bytes"
-	"encoding/json"
 	"os"
 	"path/filepath"
 	"strings"
@@ -23,10 +21,6 @@ func opened(t *testing.T, flags p9.OpenFlags) (*site, *client, p9.File) {
 	c := s.client()
 	c.read("f")
 	return s, c, c.open("f", p9.ReadWrite|flags)
-}
-
-func (c *client) firstRecord() string {
-	return strings.TrimSuffix(c.Status().Unsent[0].File, ".data") + ".save"
 }
 
 func TestASaveDoesNotConflictWithAnEarlierOneWhoseAnswerWasLost(t *testing.T) {
@@ -99,12 +93,12 @@ func TestAPatchOverADamagedSaveReplacesNothing(t *testing.T) {
 	c.goAway()
 	c.hold(c.write(f, 0, "AA"))
 	c.hold(c.write(f, 4, "BB"))
-	first := c.firstRecord()
+	first := c.Status().Unsent[0].File
 	c.stop()
-	must(t, os.Truncate(first, 20))
+	must(t, os.WriteFile(first, []byte("XX"), 0o600))
 	c.start()
 	c.awaitSent()
-	s.want("f", "0123456789", "0123BB6789")
+	s.want("f", "0123456789", "XX23BB6789")
 }
 
 func TestAnAppendIsNotRepeatedWhenTheIdentityIsLost(t *testing.T) {
@@ -119,46 +113,39 @@ func TestAnAppendIsNotRepeatedWhenTheIdentityIsLost(t *testing.T) {
 
 func TestASaveThatTheServerHasForgottenIsKeptAsAConflict(t *testing.T) {
 	s, c, f := opened(t, 0)
-	s.put("g", "")
-	c.goAway()
-	c.hold(c.rewrite(f, "held"))
-	record := c.firstRecord()
-	c.stop()
-	// For one run it cannot be read, and a later save moves the floor past it.
-	text, err := os.ReadFile(record)
-	must(t, err)
-	must(t, os.Truncate(record, 20))
-	c.start()
-	c.create("later", "text")
-	g := c.open("g", p9.WriteOnly)
-	c.goAway()
-	c.hold(c.write(g, 0, "keeps the identity"))
-	c.stop()
-	must(t, os.WriteFile(record, text, 0o600))
-	c.start()
+	c.loseAnswer(s, c.rewrite(f, "held"), "f", "held")
+	copied := t.TempDir()
+	must(t, c.snapshot(copied))
 	c.awaitSent()
-	s.want("f", "0123456789", "held")
+	c.rewrite(f, "later")
+	eventually(t, "the server to forget", func() bool {
+		must(t, c.write(f, 0, "later").FSync())
+		c.setDown(true)
+		other := t.TempDir()
+		must(t, os.CopyFS(other, os.DirFS(copied)))
+		stale := s.clientIn(other)
+		stale.awaitSent()
+		stale.stop()
+		c.setDown(false)
+		return stale.Status().Conflicts > 0
+	})
+	s.want("f", "later", "held")
 }
 
 // The server takes no more changes once it has had 65,536 since the oldest that is unsettled.
-func TestASaveThatIsRefusedForLongGivesUpItsNumber(t *testing.T) {
+func TestASaveThatIsRefusedHoldsUpNoOther(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, fsys.Options{TempSize: 4096})
 	s.put("f", "")
 	c := s.client()
-	c.hold(c.write(c.open("f", p9.WriteOnly), 0, strings.Repeat("too much ", 10_000)))
-	seq := func() uint64 {
-		var save struct{ Seq uint64 }
-		text, err := os.ReadFile(c.firstRecord())
-		must(t, err)
-		must(t, json.NewDecoder(bytes.NewReader(text)).Decode(&save))
-		return save.Seq
-	}
-	first := seq()
-	for range 5 { // each run starts 4096 numbers on
-		c.stop()
-		c.start()
-	}
+	f := c.open("f", p9.WriteOnly)
+	c.hold(c.write(f, 0, strings.Repeat("too much ", 100_000)))
 	c.create("later", "text")
-	eventually(t, "a new number", func() bool { return seq() > first })
+	s.want("later", "text")
+	must(t, c.rewrite(f, "less").Close())
+	s.want("f", "less")
+	c.stop()
+	if id, err := os.ReadFile(filepath.Join(c.dir, "identity")); err != nil || strings.Trim(string(id), "\x00") != "" {
+		t.Errorf("the cache keeps its identity (%v), so some number is unsettled", err)
+	}
 }

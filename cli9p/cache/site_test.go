@@ -300,5 +300,5 @@ func (c *client) loseAnswer(s *site, f p9.File, name, text string) {
 func (c *client) snapshot(to string) error {
 	id, err := os.ReadFile(filepath.Join(c.dir, "identity"))
 	return errors.Join(err, os.WriteFile(filepath.Join(to, "identity"), id, 0o600),
-		os.CopyFS(filepath.Join(to, "unsent"), os.DirFS(filepath.Join(c.dir, "unsent"))))
+		os.CopyFS(filepath.Join(to, "changes"), os.DirFS(filepath.Join(c.dir, "changes"))))
 }

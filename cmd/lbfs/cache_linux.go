@@ -11,15 +11,17 @@ import (
 
 // cacheFlags are the flags of a verb that keeps a cache.
 type cacheFlags struct {
-	dir     string
-	size    units.Size
-	metrics metricsFlag
+	dir         string
+	size        units.Size
+	metrics     metricsFlag
+	writeBehind bool
 }
 
 func (c *cacheFlags) addFlags(cmd *cobra.Command) {
 	c.size = 10 << 30
 	cmd.Flags().StringVar(&c.dir, "cache", "", "the cache `folder` (default under ~/.cache/lbfs, one for each export)")
 	cmd.Flags().Var(&c.size, "cache-size", "how much the cache may hold; unsent changes are kept even above it")
+	cmd.Flags().BoolVar(&c.writeBehind, "write-behind", false, "return from changes before the server has them; other clients still see them, and \"lbfs sync\" waits for them")
 	c.metrics.addFlags(cmd)
 }
 
@@ -42,7 +44,7 @@ func (c *cacheFlags) use(cmd *cobra.Command, g *globals, addr string, f func(*ca
 		return err
 	}
 	tuneProcess(g.log)
-	opened, err := cache.Open(cmd.Context(), addr, cache.Options{Options: g.clientOptions(cmd), Dir: c.dir, Size: int64(c.size)})
+	opened, err := cache.Open(cmd.Context(), addr, cache.Options{Options: g.clientOptions(cmd), Dir: c.dir, Size: int64(c.size), WriteBehind: c.writeBehind})
 	if errors.Is(err, cache.ErrBusy) {
 		return withExit(exitBusy, err)
 	} else if err != nil {
@@ -60,6 +62,7 @@ func (c *cacheFlags) use(cmd *cobra.Command, g *globals, addr string, f func(*ca
 func cacheMetrics(s cache.Status) map[string]int64 {
 	m := map[string]int64{
 		"connected": 0, "unsent_saves": int64(s.UnsentCount), "unsent_bytes": s.UnsentBytes, "conflicts_total": s.Conflicts,
+		"unsent_changes": int64(s.UnsentChanges), "unsent_seconds": int64(s.UnsentSeconds),
 		"cache_bytes": s.CacheBytes, "cache_limit_bytes": s.CacheLimit,
 		"file_sent_bytes_total": s.Up.File, "raw_sent_bytes_total": s.Up.Raw, "wire_sent_bytes_total": s.Up.Wire,
 		"file_received_bytes_total": s.Down.File, "raw_received_bytes_total": s.Down.Raw, "wire_received_bytes_total": s.Down.Wire,

@@ -11,6 +11,7 @@ import (
 	"github.com/hugelgupf/p9/p9"
 	"golang.org/x/sys/unix"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/tree"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -70,6 +71,9 @@ func (m *Mount) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.At
 			return status(err)
 		}
 	}
+	if m.followTail(ino, in.Pid, out) {
+		return fuse.OK
+	}
 	// On a new size the kernel drops its pages by itself.
 	if !m.fillAttr(ino, out) && ino.pages.Load() != ino.node.Version() && m.isOpen(ino) {
 		go m.freshenPages(ino) // the caller may hold a page's lock
@@ -103,6 +107,9 @@ func (m *Mount) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fuse.At
 		if err == nil {
 			err = ino.node.SetAttr(ctx, s)
 		}
+	}
+	if ino.node.IsDir() && (given.HasMode || given.HasUID || given.HasGID) && !ino.node.IsSearchable() {
+		m.outwaitNames(ino) // the kernel checks no permission on its way through a name that it has
 	}
 	m.fillAttr(ino, out)
 	return status(err)
@@ -138,6 +145,7 @@ func (m *Mount) StatFs(cancel <-chan struct{}, in *fuse.InHeader, out *fuse.Stat
 // The root's attributes that are the mount's own.
 const (
 	statusXattr  = "system.lbfs.status"
+	syncXattr    = "system.lbfs.sync"
 	discardXattr = "system.lbfs.discard"
 )
 
@@ -158,13 +166,16 @@ func fit(dest, value []byte) (uint32, fuse.Status) {
 
 // GetXAttr implements fuse.RawFileSystem.
 func (m *Mount) GetXAttr(cancel <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (uint32, fuse.Status) {
-	if name == statusXattr && m.isOwner(in) {
-		return fit(dest, m.opts.Status())
-	} else if !isServed(name) {
-		return 0, fuse.ENOTSUP
-	}
 	ctx, n := newRequest(cancel, in.Pid), m.node(in.NodeId)
 	defer ctx.finish()
+	switch {
+	case name == statusXattr && m.isOwner(in):
+		return fit(dest, m.opts.Status())
+	case name == syncXattr && m.isOwner(in):
+		return fit(dest, m.opts.Sync(ctx))
+	case !isServed(name):
+		return 0, fuse.ENOTSUP
+	}
 	// The kernel asks before each write, which must not wait for the server. That drops a capability by itself.
 	if name == "security.capability" && (!n.KnownAttr().HasXattrs || n.XattrsWouldStallAWriter() || !m.tree.Connected()) {
 		return 0, fuse.ENOATTR
@@ -200,7 +211,7 @@ func (m *Mount) SetXAttr(cancel <-chan struct{}, in *fuse.SetXAttrIn, name strin
 	if name == discardXattr && m.isOwner(&in.InHeader) {
 		return status(m.opts.Discard(string(value)))
 	}
-	return m.setXattr(cancel, &in.InHeader, &record.SetXattr{
+	return m.setXattr(cancel, &in.InHeader, tree.XattrChange{
 		Xattr:  record.Xattr{Name: name, Value: slices.Clone(value)},
 		Create: in.Flags&unix.XATTR_CREATE != 0, Replace: in.Flags&unix.XATTR_REPLACE != 0,
 	})
@@ -208,10 +219,10 @@ func (m *Mount) SetXAttr(cancel <-chan struct{}, in *fuse.SetXAttrIn, name strin
 
 // RemoveXAttr implements fuse.RawFileSystem.
 func (m *Mount) RemoveXAttr(cancel <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return m.setXattr(cancel, in, &record.SetXattr{Xattr: record.Xattr{Name: name}, Remove: true})
+	return m.setXattr(cancel, in, tree.XattrChange{Xattr: record.Xattr{Name: name}, Remove: true})
 }
 
-func (m *Mount) setXattr(cancel <-chan struct{}, in *fuse.InHeader, r *record.SetXattr) fuse.Status {
+func (m *Mount) setXattr(cancel <-chan struct{}, in *fuse.InHeader, r tree.XattrChange) fuse.Status {
 	if !isServed(r.Name) {
 		return fuse.ENOTSUP
 	}

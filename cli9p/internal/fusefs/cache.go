@@ -41,7 +41,8 @@ func (g *grants) add(n name, until time.Time) {
 	now := time.Now()
 	if now.Sub(g.swept) > 4*nameTrust {
 		g.swept = now
-		if maps.DeleteFunc(g.until, func(_ name, t time.Time) bool { return t.Before(now) }); len(g.until) == 0 {
+		maps.DeleteFunc(g.until, func(_ name, t time.Time) bool { return t.Before(now) })
+		if len(g.until) == 0 {
 			g.until = map[name]time.Time{}
 		}
 	}
@@ -67,31 +68,33 @@ func (m *Mount) swapGrants(a, b name) {
 }
 
 // fillEntry describes what a name leads to, which is nothing if child is nil.
+// A file without a name has an empty one.
 // The kernel's trust is decided under m.mu, so Drop either sees it or comes first.
 func (m *Mount) fillEntry(parent uint64, entry string, child *tree.Node, out *fuse.EntryOut) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	now := time.Now()
-	if dir := m.inodes[parent]; now.After(dir.calmAt) {
+	if dir := m.inodes[parent]; now.After(dir.calmAt) && entry != "" {
 		if trust := min(nameTrust, dir.node.TrustEntry(entry, child)); trust > 0 {
 			out.SetEntryTimeout(trust)
 			m.granted.add(name{parent, entry}, now.Add(trust+latency))
+			dir.namesUntil = now.Add(nameTrust + latency)
 		}
 	}
 	if child == nil {
 		return
 	}
-	in := m.byNode[child]
+	in, look := m.byNode[child], child.Look()
 	fresh := in == nil
 	if fresh {
 		m.last++
-		in = &inode{id: m.last, node: child, size: uint64(child.KnownAttr().Size)}
-		in.pages.Store(child.Version())
+		in = &inode{id: m.last, node: child, size: uint64(look.Attr.Size)}
+		in.pages.Store(look.Version)
 		m.inodes[in.id], m.byNode[child] = in, in
 	}
 	in.lookups++
 	out.NodeId = in.id
-	trust := m.describe(in, &out.Attr)
+	trust := m.describe(in, look, &out.Attr)
 	if fresh { // until the kernel has made the inode, it cannot be told to drop anything of it
 		trust = min(trust, out.EntryTimeout())
 	}
@@ -103,20 +106,21 @@ func (m *Mount) fillAttr(in *inode, out *fuse.AttrOut) (resized bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	size := in.size
-	out.SetTimeout(m.describe(in, &out.Attr))
+	out.SetTimeout(m.describe(in, in.node.Look(), &out.Attr))
 	return in.size != size
 }
 
 // describe returns how long the kernel may trust what it writes to out. m.mu is held.
-func (m *Mount) describe(in *inode, out *fuse.Attr) time.Duration {
-	trust := min(attrTrust, in.node.Trust())
-	m.ids.toKernel(in.node.KnownAttr(), out)
+func (m *Mount) describe(in *inode, look tree.Look, out *fuse.Attr) time.Duration {
+	trust := min(attrTrust, look.Trust)
+	m.ids.toKernel(look.Attr, out)
 	// The kernel ignores a reply that crosses an invalidation, and would then
 	// end a read at the old size. What it does not trust needs no invalidation.
 	if in.size != out.Size {
 		trust = 0
 	}
-	if in.size = out.Size; trust > 0 {
+	in.size = out.Size
+	if trust > 0 {
 		in.attrUntil = time.Now().Add(attrTrust + latency)
 	}
 	return trust
@@ -136,10 +140,21 @@ func (m *Mount) Drop(stale []tree.Stale) {
 		}
 		if in := m.byNode[s.Node]; in != nil {
 			inodes = append(inodes, in)
+			if s.AllNames {
+				until = later(until, in.namesUntil)
+			}
 		}
 	}
 	m.mu.Unlock()
 	m.drop(inodes, until)
+}
+
+// outwaitNames returns once the kernel trusts no entry of a folder that it has been given so far.
+func (m *Mount) outwaitNames(dir *inode) {
+	m.mu.Lock()
+	until := dir.namesUntil
+	m.mu.Unlock()
+	time.Sleep(time.Until(until))
 }
 
 // DropAll implements tree.Watcher.
@@ -173,7 +188,8 @@ func (m *Mount) dropAttr(in *inode) {
 	m.mu.Lock()
 	trusted := in.isTrusted()
 	in.attrUntil = time.Time{}
-	if m.mu.Unlock(); trusted {
+	m.mu.Unlock()
+	if trusted {
 		m.server.InodeNotify(in.id, -1, 0)
 	}
 }

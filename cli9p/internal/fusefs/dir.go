@@ -10,6 +10,7 @@ import (
 	"github.com/hugelgupf/p9/p9"
 	"golang.org/x/sys/unix"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/access"
 	"github.com/lbfs9p/lbfs/cli9p/internal/tree"
 )
 
@@ -31,8 +32,8 @@ func (m *Mount) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string, o
 	return fuse.OK
 }
 
-func (m *Mount) spec(in *fuse.InHeader, mode p9.FileMode) tree.Spec {
-	return tree.Spec{Mode: mode, Owner: m.ids.owner(in.Caller, m.node(in.NodeId).KnownAttr().Mode)}
+func (m *Mount) spec(in *fuse.InHeader, mode p9.FileMode, umask uint32) tree.Spec {
+	return tree.Spec{Mode: mode, Umask: p9.FileMode(umask), Owner: m.ids.owner(in.Caller, m.node(in.NodeId).KnownAttr().Mode)}
 }
 
 func (m *Mount) make(cancel <-chan struct{}, in *fuse.InHeader, name string, s tree.Spec, out *fuse.EntryOut) fuse.Status {
@@ -47,19 +48,19 @@ func (m *Mount) make(cancel <-chan struct{}, in *fuse.InHeader, name string, s t
 
 // Mkdir implements fuse.RawFileSystem.
 func (m *Mount) Mkdir(cancel <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	return m.make(cancel, &in.InHeader, name, m.spec(&in.InHeader, p9.ModeDirectory|p9.FileMode(in.Mode).Permissions()), out)
+	return m.make(cancel, &in.InHeader, name, m.spec(&in.InHeader, p9.ModeDirectory|p9.FileMode(in.Mode).Permissions(), in.Umask), out)
 }
 
 // Mknod implements fuse.RawFileSystem.
 func (m *Mount) Mknod(cancel <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
-	s := m.spec(&in.InHeader, p9.FileMode(in.Mode))
+	s := m.spec(&in.InHeader, p9.FileMode(in.Mode), in.Umask)
 	s.RDev = uint64(in.Rdev)
 	return m.make(cancel, &in.InHeader, name, s, out)
 }
 
 // Symlink implements fuse.RawFileSystem.
 func (m *Mount) Symlink(cancel <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
-	s := m.spec(in, p9.ModeSymlink|0o777)
+	s := m.spec(in, p9.ModeSymlink|0o777, 0)
 	s.Target = target
 	return m.make(cancel, in, name, s, out)
 }
@@ -107,7 +108,7 @@ func (m *Mount) Rename(cancel <-chan struct{}, in *fuse.RenameIn, old, newName s
 func (m *Mount) OpenDir(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	ctx := newRequest(cancel, in.Pid)
 	defer ctx.finish()
-	if err := m.node(in.NodeId).Access(ctx, tree.MayRead); err != nil {
+	if err := m.node(in.NodeId).Access(ctx, access.Read); err != nil {
 		return status(err)
 	}
 	out.Fh = m.addHandle(&handle{})
@@ -117,8 +118,12 @@ func (m *Mount) OpenDir(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenO
 // ReleaseDir implements fuse.RawFileSystem.
 func (m *Mount) ReleaseDir(in *fuse.ReleaseIn) { m.takeHandle(in.Fh) }
 
-// FsyncDir implements fuse.RawFileSystem. A change of names is durable before it is answered.
-func (m *Mount) FsyncDir(<-chan struct{}, *fuse.FsyncIn) fuse.Status { return fuse.OK }
+// FsyncDir implements fuse.RawFileSystem.
+func (m *Mount) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	ctx := newRequest(cancel, in.Pid)
+	defer ctx.finish()
+	return status(m.tree.SyncLog(ctx))
+}
 
 // readDir calls add for the entries from the offset on, until that returns false.
 func (m *Mount) readDir(cancel <-chan struct{}, in *fuse.ReadIn, add func(fuse.DirEntry, *tree.Node) bool) fuse.Status {
@@ -136,11 +141,11 @@ func (m *Mount) readDir(cancel <-chan struct{}, in *fuse.ReadIn, add func(fuse.D
 	for i := in.Offset; i < uint64(len(h.listing)); i++ {
 		c := h.listing[i]
 		// An entry's attributes go along only if it is still there, and they can be trusted.
-		known := c.Node
-		if i < 2 || dir.TrustEntry(c.Name, c.Node) == 0 || c.Node.Trust() == 0 {
+		known, look := c.Node, c.Node.Look()
+		if i < 2 || look.Trust == 0 || dir.TrustEntry(c.Name, c.Node) == 0 {
 			known = nil
 		}
-		if !add(fuse.DirEntry{Name: c.Name, Ino: c.Node.Ino(), Mode: uint32(c.Node.KnownAttr().Mode), Off: i + 1}, known) {
+		if !add(fuse.DirEntry{Name: c.Name, Ino: c.Node.Ino(), Mode: uint32(look.Attr.Mode), Off: i + 1}, known) {
 			break
 		}
 	}

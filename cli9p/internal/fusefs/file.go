@@ -33,8 +33,10 @@ func (m *Mount) addHandle(h *handle) uint64 {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.last++
-	if m.handles[m.last] = h; h.inode != nil {
-		if h.inode.opens++; h.inode.opens == 1 {
+	m.handles[m.last] = h
+	if h.inode != nil {
+		h.inode.opens++
+		if h.inode.opens == 1 {
 			m.open[h.inode.node.Ino()] = append(m.open[h.inode.node.Ino()], h.inode)
 		}
 	}
@@ -51,10 +53,12 @@ func (m *Mount) takeHandle(fh uint64) *handle {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	h := m.handles[fh]
-	if delete(m.handles, fh); h.inode != nil {
+	delete(m.handles, fh)
+	if h.inode != nil {
 		ino := h.inode.node.Ino()
 		h.inode.opens--
-		if m.open[ino] = slices.DeleteFunc(m.open[ino], func(in *inode) bool { return in.opens == 0 }); len(m.open[ino]) == 0 {
+		m.open[ino] = slices.DeleteFunc(m.open[ino], func(in *inode) bool { return in.opens == 0 })
+		if len(m.open[ino]) == 0 {
 			delete(m.open, ino)
 		}
 	}
@@ -92,7 +96,8 @@ func (m *Mount) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut)
 	} else if again {
 		ino.refused = 0
 	}
-	if m.mu.Unlock(); err == nil {
+	m.mu.Unlock()
+	if err == nil {
 		m.opened(ino, file, in.Pid, out)
 	}
 	return status(err)
@@ -102,13 +107,27 @@ func (m *Mount) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut)
 func (m *Mount) Create(cancel <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	ctx := newRequest(cancel, in.Pid)
 	defer ctx.finish()
-	file, err := m.node(in.NodeId).Create(ctx, name, m.spec(&in.InHeader, p9.FileMode(in.Mode)), tree.ModeOf(in.Flags))
+	file, err := m.node(in.NodeId).Create(ctx, name, m.spec(&in.InHeader, p9.FileMode(in.Mode), in.Umask), tree.ModeOf(in.Flags))
 	if errors.Is(err, linux.EEXIST) && in.Flags&unix.O_EXCL == 0 {
 		return fuse.Status(unix.ESTALE) // another client was first: the kernel starts again, and opens that file
 	} else if err != nil {
 		return status(err)
 	}
 	m.fillEntry(in.NodeId, name, file.Node(), &out.EntryOut)
+	m.opened(m.inode(out.NodeId), file, in.Pid, &out.OpenOut)
+	return fuse.OK
+}
+
+// Tmpfile implements fuse.RawFileSystem.
+func (m *Mount) Tmpfile(cancel <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	ctx := newRequest(cancel, in.Pid)
+	defer ctx.finish()
+	file, err := m.node(in.NodeId).CreateUnnamed(ctx, m.spec(&in.InHeader, p9.FileMode(in.Mode), in.Umask), tree.ModeOf(in.Flags))
+	if err != nil {
+		return status(err)
+	}
+	m.fillEntry(in.NodeId, "", file.Node(), &out.EntryOut)
+	out.Nlink = 1 // the kernel takes one away
 	m.opened(m.inode(out.NodeId), file, in.Pid, &out.OpenOut)
 	return fuse.OK
 }
@@ -193,7 +212,8 @@ func (m *Mount) GetLk(cancel <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fu
 	ctx := newRequest(cancel, in.Pid)
 	defer ctx.finish()
 	blocker, err := m.handle(in.Fh).file.TestLock(ctx, lockOf(in))
-	if out.Lk.Typ = unix.F_UNLCK; blocker != nil {
+	out.Lk.Typ = unix.F_UNLCK
+	if blocker != nil {
 		out.Lk = fuse.FileLock{Start: uint64(blocker.Start), End: math.MaxInt64, Typ: unix.F_WRLCK}
 		if blocker.Len > 0 {
 			out.Lk.End = uint64(blocker.Start + blocker.Len - 1)

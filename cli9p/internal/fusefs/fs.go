@@ -30,9 +30,10 @@ type Options struct {
 	Extra      []string // mount options for the kernel, such as noexec
 	Log        *slog.Logger
 
-	// Status and Discard serve the two attributes of the root through which
-	// lbfs status and lbfs conflicts reach a mount.
+	// These serve the attributes of the root through which lbfs status, lbfs sync
+	// and lbfs conflicts reach a mount.
 	Status  func() []byte
+	Sync    func(context.Context) []byte
 	Discard func(id string) error
 }
 
@@ -62,13 +63,15 @@ type inode struct {
 	node    *tree.Node
 	lookups uint64
 
-	attrUntil time.Time  // the kernel trusts its attributes until then
-	dropping  sync.Mutex // taken before Mount.mu
-	size      uint64     // as last given to the kernel
-	opens     int
-	pages     atomic.Uint64 // the node's version that the page cache is of
-	calmAt    time.Time     // of a folder: until then its entries are not cached in the kernel
-	refused   uint32        // the thread whose open was last sent back to look the name up again
+	attrUntil  time.Time  // the kernel trusts its attributes until then
+	dropping   sync.Mutex // taken before Mount.mu
+	size       uint64     // as last given to the kernel
+	opens      int
+	pages      atomic.Uint64 // the node's version that the page cache is of
+	calmAt     time.Time     // of a folder: until then its entries are not cached in the kernel
+	namesUntil time.Time     // of a folder: the kernel may trust some of its entries until then
+	tail       tail
+	refused    uint32 // the thread whose open was last sent back to look the name up again
 }
 
 // New mounts t on dir, and returns when the mount is ready.
@@ -93,7 +96,8 @@ func New(t *tree.Tree, dir string, o Options) (*Mount, error) {
 	m.server, err = fuse.NewServer(m, dir, &fuse.MountOptions{
 		Name: "lbfs", FsName: o.Source, AllowOther: o.AllowOther, Options: options, DirectMount: os.Geteuid() == 0,
 		MaxWrite: 1 << 20, MaxBackground: 64, EnableLocks: true, DisableSplice: true,
-		Logger: slog.NewLogLogger(o.Log.Handler(), slog.LevelDebug),
+		ExtraCapabilities: fuse.CAP_DONT_MASK, // a default ACL takes the place of the umask
+		Logger:            slog.NewLogLogger(o.Log.Handler(), slog.LevelDebug),
 	})
 	if err != nil {
 		return nil, fmt.Errorf("mounting on %s: %w%s", dir, err, remedy(o))
@@ -184,9 +188,18 @@ func (m *Mount) Forget(id, lookups uint64) {
 	}
 }
 
+// status is the one place where an error becomes an errno for the kernel. Some
+// that a server may send would mean something else there.
 func status(err error) fuse.Status {
-	if errors.Is(err, context.Canceled) {
+	const firstReserved = 512 // for the kernel's own use; a reply with one is never delivered
+	switch errno := unix.Errno(lbfsproto.Errno(err)); {
+	case errors.Is(err, context.Canceled):
 		return fuse.EINTR
+	case errno == unix.ENOSYS: // the kernel would never ask again, and for flush and fsync, always report success
+		return fuse.ENOTSUP
+	case errno == unix.EINTR || errno >= firstReserved:
+		return fuse.EIO
+	default:
+		return fuse.Status(errno)
 	}
-	return fuse.Status(lbfsproto.Errno(err))
 }

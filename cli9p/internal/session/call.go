@@ -105,10 +105,13 @@ type numbers struct {
 	open     []uint64 // rising; guarded by mu
 }
 
-func (n *numbers) init(id Identity) {
-	if n.identity = id; id != nil {
-		n.open = slices.Sorted(slices.Values(id.Unsettled()))
-	}
+// Reopen says that an earlier process has sent changes with these numbers, whose
+// outcome is not known. It must come before any Reserve.
+func (s *Session) Reopen(seqs []uint64) {
+	n := &s.numbers
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.open = slices.Sorted(slices.Values(seqs))
 }
 
 // Reserve returns a number for a change that may be sent in more than one
@@ -143,15 +146,6 @@ func (n *numbers) floor() uint64 {
 		return 0
 	}
 	return n.open[0]
-}
-
-// Lags reports whether an unsettled number is so old that it should be given
-// up. The server remembers every change since, and refuses more than 65,536.
-func (s *Session) Lags(seq uint64) bool {
-	n := &s.numbers
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.last > seq+1<<14
 }
 
 // Settled reports whether no change will be sent again.

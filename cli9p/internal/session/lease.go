@@ -90,7 +90,7 @@ func (s *Session) listen(ctx context.Context, l *link, acks chan<- struct{}) {
 			s.giveUp(ctx, l)
 			return
 		}
-		s.cfg.Holder.Revoke(events)
+		s.cfg.Holder.Revoke(events, s.leases.acked.Load())
 		s.leases.acked.Add(uint64(len(events)))
 		select {
 		case acks <- struct{}{}:

@@ -23,9 +23,10 @@ var errOtherExport = errors.New("the server now exports another folder")
 
 // A link is one connection, ready for calls.
 type link struct {
-	conn  *conn.Conn
-	plain *plain.Remote // nil if the server has the extension
-	info  record.HelloReply
+	conn   *conn.Conn
+	plain  *plain.Remote // nil if the server has the extension
+	info   record.HelloReply
+	limits *record.LimitsReply // or nil
 
 	root, ctl, events lbfsproto.Fid
 	calls             atomic.Int64  // in flight
@@ -48,7 +49,7 @@ func (s *Session) attach(ctx context.Context, l *link, hello *record.Hello) (err
 			flight = append(flight, l.open(l.events, record.EventsFile, p9.ReadOnly)...)
 		}
 		// A server can speak frames and have no connection files, as a proxy does.
-		if err := l.callAfter(ctx, lbfsproto.Urgent, flight, nil, hello); !errors.Is(err, linux.ENOENT) || hello.Resume != 0 {
+		if err := s.sayHello(ctx, l, flight, hello); !errors.Is(err, linux.ENOENT) || hello.Resume != 0 {
 			return err
 		}
 	}
@@ -58,8 +59,39 @@ func (s *Session) attach(ctx context.Context, l *link, hello *record.Hello) (err
 	return l.call(ctx, lbfsproto.Urgent, hello)
 }
 
+// sayHello sends Hello after a flight, and with it what a cache needs from revision 2.
+func (s *Session) sayHello(ctx context.Context, l *link, flight []lbfsproto.Message, hello *record.Hello) error {
+	if !hello.Leases || l.conn.Revision() < 2 {
+		return l.callAfter(ctx, lbfsproto.Urgent, flight, nil, hello)
+	}
+	limits := &record.Limits{}
+	call := []record.Record{hello, limits}
+	if s.cfg.Delegating {
+		call = append(call, &record.Delegate{})
+	}
+	err := l.callAfter(ctx, lbfsproto.Urgent, flight, nil, call...)
+	if limits.Reply.MaxName > 0 {
+		l.limits = &limits.Reply
+	}
+	if _, refused := errors.AsType[*record.Error](err); refused && hello.Reply.Session != 0 { // the rest can be done without
+		return nil
+	}
+	return err
+}
+
+func (l *link) revision() int {
+	if l.plain != nil {
+		return 0
+	}
+	return l.conn.Revision()
+}
+
 // greet begins the session on l, or takes it up.
 func (s *Session) greet(ctx context.Context, l *link) error {
+	if s.Lease() > 0 { // a Hello may end the old session at once
+		s.leases.suspend()
+		s.cfg.Holder.Suspend()
+	}
 	sent, hello := now(), &record.Hello{Client: s.id, Resume: s.Info().Session, Leases: s.cfg.Holder != nil}
 	if err := s.attach(ctx, l, hello); err != nil {
 		return fmt.Errorf("attach %q: %w", s.cfg.Aname, err)

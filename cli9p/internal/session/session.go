@@ -43,24 +43,28 @@ type Config struct {
 	Options
 	Identity Identity // nil for a client that is never heard of again
 	Holder   Holder   // nil for a client that takes no leases
+
+	// Delegating makes the holder take delegations, and trust its leases to the
+	// end of their term when the connection is lost.
+	Delegating bool
 }
 
 // An Identity is a client ID that outlives the process.
 type Identity interface {
 	ID() record.ClientID
 	NextSeq() (uint64, error) // never the same number twice
-	Unsettled() []uint64      // numbers that an earlier process sent, and may send again
 }
 
 // A Holder caches under leases. Its methods are called one at a time.
 type Holder interface {
-	// Suspend says that the connection is lost. It returns once nothing is
-	// being served that a lease covers.
+	// Suspend says that the leases are in doubt. It returns once nothing is
+	// being served that they cover.
 	Suspend()
 	// Reset says that a new session has begun, without the leases and locks of the last.
 	Reset(record.HelloReply)
 	// Revoke returns once nothing that the events take back can be served.
-	Revoke([]record.Event)
+	// before is how many events the session has had so far.
+	Revoke(events []record.Event, before uint64)
 	// Connected says that calls can be made again.
 	Connected()
 }
@@ -78,23 +82,25 @@ type Session struct {
 	numbers numbers
 	pace    pace
 
-	mu      sync.Mutex // guards the rest
-	link    *link      // nil while the server is away
-	info    record.HelloReply
-	plain   bool          // the last link had no extension
-	away    time.Time     // since when
-	cause   error         // of the last failure to connect
-	final   bool          // there will be no more links
-	changed chan struct{} // closed and replaced when link or final changes
-	unpin   []record.Pin  // to go with the next call
-	lastPin record.Pin
+	mu       sync.Mutex // guards the rest
+	link     *link      // nil while the server is away
+	info     record.HelloReply
+	limits   *record.LimitsReply
+	revision int           // of the extension on the last link; zero if it had none
+	away     time.Time     // since when
+	cause    error         // of the last failure to connect
+	final    bool          // there will be no more links
+	changed  chan struct{} // closed and replaced when link or final changes
+	unpin    []record.Pin  // to go with the next call
+	lastPin  record.Pin
 }
 
 // Open connects. ctx bounds only this first attempt.
 func Open(ctx context.Context, cfg Config) (*Session, error) {
 	cfg.Timeout, cfg.Logger = cmp.Or(cfg.Timeout, DefaultTimeout), cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	s := &Session{cfg: cfg, done: make(chan struct{}), changed: make(chan struct{})}
-	if s.numbers.init(cfg.Identity); cfg.Identity != nil {
+	s.numbers.identity = cfg.Identity
+	if cfg.Identity != nil {
 		s.id = cfg.Identity.ID()
 	} else {
 		_, _ = rand.Read(s.id[:]) // it cannot fail
@@ -121,13 +127,16 @@ func (s *Session) run(ctx context.Context, l *link) {
 		if l.close(); ctx.Err() != nil {
 			return
 		}
-		if s.leases.suspend(); s.leases.ended.Load() {
+		if !s.cfg.Delegating {
+			s.leases.suspend()
+		}
+		if s.leases.ended.Load() {
 			<-ctx.Done()
 			return
 		}
 		s.update(func() { s.link, s.away, s.cause = nil, time.Now().Add(-l.quiet), l.conn.Err() })
 		s.cfg.Logger.Warn("lost the server; reconnecting", "err", l.conn.Err())
-		if s.cfg.Holder != nil {
+		if s.cfg.Holder != nil && !s.cfg.Delegating {
 			s.cfg.Holder.Suspend()
 		}
 		if l = s.reconnect(ctx); l == nil {
@@ -149,7 +158,12 @@ func (s *Session) update(f func()) {
 }
 
 func (s *Session) setLink(l *link) {
-	s.update(func() { s.link, s.info, s.plain = l, l.info, l.plain != nil })
+	s.update(func() {
+		s.link = l
+		s.info = l.info
+		s.limits = l.limits
+		s.revision = l.revision()
+	})
 }
 
 // await returns a link other than failed, waiting for as long as the timeout allows.
@@ -189,10 +203,21 @@ func (s *Session) Info() record.HelloReply {
 }
 
 // Extended reports whether the server speaks the lbfs extension.
-func (s *Session) Extended() bool {
+func (s *Session) Extended() bool { return s.Revision() > 0 }
+
+// Revision returns that of the extension, or zero for a plain server.
+func (s *Session) Revision() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return !s.plain
+	return s.revision
+}
+
+// Limits returns what the file system of the export's root accepts. It is nil
+// unless there is a Holder, and the server has said.
+func (s *Session) Limits() *record.LimitsReply {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.limits
 }
 
 // Connected reports whether there is a connection.

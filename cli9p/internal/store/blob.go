@@ -225,7 +225,7 @@ func (b *Blob) Era() uint64 {
 // Fill stores whole blocks that were fetched in the given era, and indexes
 // their chunks. If chunks is nil, it cuts them itself.
 func (b *Blob) Fill(era uint64, data []byte, off int64, chunks []chunkdb.Chunk) error {
-	err := b.s.withSpace(func() error {
+	err := b.s.WithSpace(func() error {
 		b.mu.Lock()
 		defer b.mu.Unlock()
 		if b.era != era {

@@ -94,7 +94,7 @@ func usedCache(t *testing.T, dir string) record.ClientID {
 	s = open(t, dir, 1<<30)
 	defer s.Close()
 	s.SaveAliases(map[record.ID]Alias{{Ino: 6}: {}}, nil)
-	must(t, os.WriteFile(filepath.Join(dir, "unsent", "9.data"), []byte("mine"), 0o600))
+	must(t, os.WriteFile(filepath.Join(dir, "changes", "9.data"), []byte("mine"), 0o600))
 	return s.Identity.ID()
 }
 
@@ -188,7 +188,7 @@ func TestAStoreOpensOnAReadOnlyDisk(t *testing.T) {
 	open(t, disk.cache()+"2", 1<<30).Close()
 
 	disk.remount(0)
-	must(t, os.Remove(filepath.Join(disk.cache(), "unsent", "9.data")))
+	must(t, os.Remove(filepath.Join(disk.cache(), "changes", "9.data")))
 	disk.remount(unix.MS_RDONLY)
 	s = open(t, disk.cache(), 1<<30)
 	defer s.Close()
@@ -252,7 +252,7 @@ func TestAStoreOpensAndWorksWhateverIsDamaged(t *testing.T) {
 				s = open(t, dir, 1<<30)
 				defer s.Close()
 				wantSample(t, s)
-				if !exists(filepath.Join(dir, "unsent", "9.data")) {
+				if !exists(filepath.Join(dir, "changes", "9.data")) {
 					t.Error("an unsent file was removed")
 				}
 			})

@@ -3,59 +3,66 @@
 package store
 
 import (
+	"io"
 	"os"
 
 	"github.com/lbfs9p/lbfs/chunkdb"
+	"github.com/lbfs9p/lbfs/cli9p/internal/draft"
 	"github.com/lbfs9p/lbfs/cli9p/internal/transfer"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// A Commit is a draft that the server has applied.
+// A Commit is drafts that the server has applied.
 type Commit struct {
-	Draft *Draft
-	Keep  int64 // bytes of the old version that stayed
-	Shift int64 // how far up the draft's bytes were placed
-	Now   *record.Attr
-	Path  string
+	Drafts *draft.Merged
+	Now    *record.Attr
+	Path   string
 }
 
 // Fold makes the copy of the version that a commit has produced, at a cost that
 // follows the commit and not the file. base is the copy of the version that it
 // was applied to, or nil. What cannot be worked out is left to be fetched.
 //
-// The draft must only be discarded afterwards.
+// The drafts must only be discarded afterwards.
 func (s *Store) Fold(base *Blob, c Commit) {
-	if c.Keep == 0 && c.Shift == 0 {
+	if c.Drafts.Keep == 0 {
 		s.adopt(c)
 	} else if base != nil {
 		base.patch(c)
 	}
 }
 
-// adopt turns the draft's own file into a copy.
+// adopt makes a copy of a version that the drafts have all of. One that has a file of its own lends that.
 func (s *Store) adopt(c Commit) {
-	b := s.Get(c.Now, c.Path)
-	defer b.Release()
-	d := c.Draft
-	if d.file == nil || c.Now.Size > s.limit || d.file.Truncate(c.Now.Size) != nil {
+	if c.Now.Size == 0 || c.Now.Size > s.limit {
 		return
 	}
+	b := s.Get(c.Now, c.Path)
+	defer b.Release()
+	own := c.Drafts.OwnFile()
 	b.mu.Lock()
 	b.opening.Lock()
-	// A link, since the draft's record must find its file until it has gone.
-	taken := b.file == nil && b.present == 0 && os.Link(d.fileName(dataSuffix), b.fileName()) == nil
+	// A link, since the log must find the draft's file until its entry has gone.
+	linked := own != nil && b.file == nil && b.present == 0 && own.Truncate(c.Now.Size) == nil && os.Link(own.Path(), b.fileName()) == nil
 	b.opening.Unlock()
-	var chunks []chunkdb.Chunk
-	if taken {
-		d.grow(-d.Space())
-		chunks = b.survey(d)
-	}
+	chunks := b.survey(c.Drafts, linked)
 	b.mu.Unlock()
+	if linked {
+		c.Drafts.Stack[0].Uncharge()
+	}
 	b.changed(chunks)
 }
 
-// survey sums and cuts the draft that b's file is. b.mu is held.
-func (b *Blob) survey(d *Draft) (chunks []chunkdb.Chunk) {
+// survey sums and cuts the drafts, and unless b's file is theirs, copies them. b.mu is held.
+func (b *Blob) survey(d *draft.Merged, linked bool) (chunks []chunkdb.Chunk) {
+	file, err := b.open()
+	if err != nil {
+		return nil
+	}
+	var source io.ReaderAt = d
+	if linked {
+		source = file
+	}
 	var written []record.Range
 	for _, e := range d.Extents {
 		written = record.Extend(written, Align(e, b.Size))
@@ -75,33 +82,44 @@ func (b *Blob) survey(d *Draft) (chunks []chunkdb.Chunk) {
 			from, chunks = chunks[n].Off, chunks[:n]
 		}
 		data := buf[:r.End()-from]
-		if _, err := d.file.ReadAt(data, from); err != nil {
+		if _, err := source.ReadAt(data, from); err != nil {
 			return chunks
 		}
-		var zeroed []record.Range
-		for _, k := range blocks(r) {
-			state := sumOf(k.In(data, from))
-			if b.set(k, state); state == zero {
-				zeroed = record.Extend(zeroed, k)
-			}
+		if linked {
+			b.sumInPlace(file, r.In(data, from), r.Off)
+		} else if b.write(r.In(data, from), r.Off) != nil {
+			return chunks
 		}
-		punch(d.file, zeroed...)
 		if more := cut(data, from); more != nil {
 			chunks, cutTo = append(chunks, more...), r.End()
 		}
-		b.noteFilled(r)
 	}
 	return chunks
+}
+
+// sumInPlace is write for blocks that are in b's file already. b.mu is held.
+func (b *Blob) sumInPlace(file *os.File, data []byte, off int64) {
+	r := record.Range{Off: off, Len: int64(len(data))}
+	var zeroed []record.Range
+	for _, k := range blocks(r) {
+		state := sumOf(k.In(data, off))
+		b.set(k, state)
+		if state == zero {
+			zeroed = record.Extend(zeroed, k)
+		}
+	}
+	punch(file, zeroed...)
+	b.noteFilled(r)
 }
 
 // patch moves b on to the new version.
 func (b *Blob) patch(c Commit) {
 	b.mu.Lock()
 	b.era++
-	size, keep := c.Now.Size, min(c.Keep, b.Size)
+	size, keep := c.Now.Size, min(c.Drafts.Keep, b.Size)
 	var touched []record.Range
-	for _, e := range c.Draft.Extents {
-		touched = append(touched, Align(record.Range{Off: e.Off + c.Shift, Len: e.Len}, size))
+	for _, e := range c.Drafts.Extents {
+		touched = append(touched, Align(e, size))
 	}
 	// The block in which the kept bytes end is put together before the old ones go.
 	seam := Align(record.Range{Off: keep}, size)
@@ -137,14 +155,14 @@ func (b *Blob) overlay(r record.Range, c Commit) (chunks []chunkdb.Chunk) {
 	defer giveBack()
 	var known []record.Range
 	for _, k := range blocks(r) {
-		data, inDraft := k.In(buf, r.Off), record.Range{Off: k.Off - c.Shift, Len: k.Len}
-		parts := record.Overlap(inDraft, c.Draft.Extents)
+		data := k.In(buf, r.Off)
+		parts := record.Overlap(k, c.Drafts.Extents)
 		ok := record.Total(parts) == k.Len
 		if !ok {
 			_, ok = b.read(data, k.Off)
 		}
 		for _, p := range parts {
-			if _, err := c.Draft.ReadAt(p.In(data, inDraft.Off), p.Off); err != nil {
+			if _, err := c.Drafts.ReadAt(p.In(data, k.Off), p.Off); err != nil {
 				ok = false
 			}
 		}

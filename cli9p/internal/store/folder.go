@@ -19,12 +19,12 @@ import (
 )
 
 const (
-	formatVersion = 1
+	formatVersion = 2
 	formatLine    = "lbfs cache %d\n"
 )
 
 // changeFolders hold what cannot be fetched again. Nothing here removes anything from them.
-var changeFolders = []string{"unsent", "log"}
+var changeFolders = []string{"unsent", "changes"}
 
 // A folder is the cache's directory, and this process's claim on it.
 type folder struct {
@@ -154,7 +154,7 @@ func (f *folder) arrange() error {
 	if string(readSmall(f.path("format"))) != want {
 		err = overwrite(f.path("format"), []byte(want))
 	}
-	for _, name := range []string{"blobs", "unsent"} {
+	for _, name := range []string{"blobs", "changes"} {
 		err = errors.Join(err, makeFolder(f.path(name)))
 	}
 	return err

@@ -8,88 +8,22 @@ package store
 import (
 	"bytes"
 	"encoding/hex"
-	"encoding/json"
-	"fmt"
 	"os"
 	"path/filepath"
-	"reflect"
-	"slices"
 	"testing"
-
-	"github.com/cespare/xxhash/v2"
-	"github.com/hugelgupf/p9/p9"
 
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-var (
-	v1Client = record.ClientID([]byte("0123456789abcdef"))
-	v1Base   = record.Attr{
-		ID: record.ID{Ino: 12, Gen: 34}, Mode: p9.ModeRegular | 0o644, UID: 1000, GID: 100, NLink: 1, Size: 20, Blocks: 8,
-		MTime: record.Time{Sec: 1e9, Nsec: 1}, CTime: record.Time{Sec: 1e9, Nsec: 2}, ATime: record.Time{Sec: 1e9, Nsec: 3}, Rewrite: 5,
-	}
-	v1Saves = []Save{{
-		Export: record.ID{Ino: 2, Gen: 9}, Client: v1Client, Seq: 41, Path: []byte("dir/caf\xe9"), Base: v1Base,
-		Resized: true, Keep: 6, Size: 16, Extents: []record.Range{{Off: 0, Len: 5}, {Off: 10, Len: 5}}, Locked: 77,
-		Set: record.Set{HasMode: true, Mode: 0o600, HasMTime: true, MTime: record.Time{Sec: 2e9, Nsec: 4}},
-	}, {
-		Export: record.ID{Ino: 2, Gen: 9}, Client: v1Client, Seq: 42, Path: []byte("dir/caf\xe9"), Base: v1Base,
-		After: 7, Append: true, Size: 5, Extents: []record.Range{{Len: 5}},
-	}}
-	v1Data = []string{"hello\x00\x00\x00\x00\x00world", "more\n"}
-)
-
-func v1Folder(t testing.TB) string {
+// Package changelog tests the unsent saves in it.
+func TestTheIdentityOfFormat1IsKept(t *testing.T) {
 	dir := t.TempDir()
 	must(t, os.CopyFS(dir, os.DirFS("testdata/v1")))
-	return dir
-}
-
-func drafts(t testing.TB, dir string) (*Store, []*Draft) {
 	s := open(t, dir, 1<<20)
-	list, err := s.Drafts()
-	must(t, err)
-	t.Cleanup(func() {
-		for _, d := range list {
-			d.Close()
-		}
-		s.Close()
-	})
-	return s, list
-}
-
-func TestUnsentSavesOfFormat1Open(t *testing.T) {
-	s, list := drafts(t, v1Folder(t))
-	if len(list) != len(v1Saves) {
-		t.Fatalf("found %d drafts", len(list))
-	}
-	for i, d := range list {
-		want, data := v1Saves[i], make([]byte, len(v1Data[i]))
-		want.Boot, want.Synced, want.Sum = "an earlier boot", true, d.Sum
-		if _, err := d.ReadAt(data, 0); !reflect.DeepEqual(d.Save, want) || d.Suspect || d.Number != uint64(7+i) || string(data) != v1Data[i] {
-			t.Errorf("draft %d is %+v with %q (%v, suspect: %v), want %+v", d.Number, d.Save, data, err, d.Suspect, want)
-		}
-	}
+	defer s.Close()
 	seq, err := s.Identity.NextSeq()
-	if id := s.Identity; err != nil || id.ID() != v1Client || seq != 4097 || !slices.Equal(id.Unsettled(), []uint64{41, 42}) || s.NewDraft().Number != 9 {
-		t.Errorf("the identity is %q, at %d (%v), with %v unsettled", id.ID(), seq, err, id.Unsettled())
-	}
-}
-
-// The fixture's zeros would not show a field that has been renamed.
-func TestEveryFieldOfFormat1IsKnown(t *testing.T) {
-	text, err := os.ReadFile("testdata/v1/unsent/7.save")
-	must(t, err)
-	strict := json.NewDecoder(bytes.NewReader(text))
-	strict.DisallowUnknownFields()
-	must(t, strict.Decode(new(Save)))
-}
-
-func TestASaveWhoseBytesHaveChangedIsSuspect(t *testing.T) {
-	dir := v1Folder(t)
-	must(t, os.WriteFile(filepath.Join(dir, "unsent", "8.data"), []byte("mare\n"), 0o600))
-	if _, list := drafts(t, dir); len(list) != 2 || list[0].Suspect || !list[1].Suspect {
-		t.Errorf("got %+v", list)
+	if id := s.Identity.ID(); err != nil || string(id[:]) != "0123456789abcdef" || seq != 4097 {
+		t.Errorf("the identity is %q, at %d (%v)", id, seq, err)
 	}
 }
 
@@ -125,19 +59,6 @@ func FuzzBlobRecord(f *testing.F) {
 		if again.decode(b.encode(used)) != used || again.meta != b.meta || again.present != b.present || again.space.Load() != b.space.Load() ||
 			b.present < 0 || b.present > (b.Size+BlockSize-1)/BlockSize {
 			t.Errorf("%+v with %d blocks comes back as %+v with %d", b.meta, b.present, again.meta, again.present)
-		}
-	})
-}
-
-func FuzzSaveRecord(f *testing.F) {
-	text, err := os.ReadFile("testdata/v1/unsent/7.save")
-	must(f, err)
-	f.Add(text[:bytes.IndexByte(text, '\n')])
-	f.Add([]byte(`{"Size":4,"Extents":[{"Off":2,"Len":2},{"Off":-1,"Len":1}]}`))
-	f.Fuzz(func(t *testing.T, line []byte) {
-		save, err := decodeSave(fmt.Appendf(nil, "%s\n%016x\n", line, xxhash.Sum64(line)))
-		if err == nil && record.Total(record.Overlap(record.Range{Len: save.Size}, record.Union(slices.Clone(save.Extents)))) != record.Total(save.Extents) {
-			t.Errorf("took the extents %v for a file of %d bytes", save.Extents, save.Size)
 		}
 	})
 }

@@ -30,8 +30,7 @@ var ErrNoNumbers = errors.New("the cache cannot number a change")
 // An Identity is the cache's client ID, and its supply of sequence numbers.
 // Its file holds the ID, the first number not set aside, and their CRC-32.
 type Identity struct {
-	path      string
-	unsettled []uint64
+	path string
 
 	mu          sync.Mutex // guards the rest, and the file
 	id          record.ClientID
@@ -109,9 +108,6 @@ func (id *Identity) ID() record.ClientID {
 	defer id.mu.Unlock()
 	return id.id
 }
-
-// Unsettled implements session.Identity. It is complete after Store.Drafts.
-func (id *Identity) Unsettled() []uint64 { return id.unsettled }
 
 // NextSeq implements session.Identity. It fails only with ErrNoNumbers, which wraps the disk's error.
 func (id *Identity) NextSeq() (uint64, error) {

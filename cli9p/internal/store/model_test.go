@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/draft"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -41,6 +42,7 @@ type model struct {
 	*testing.T
 	rng  *rand.Rand
 	s    *Store
+	area *draft.Area
 	b    *Blob
 	attr record.Attr
 	data []byte
@@ -81,42 +83,53 @@ func (m *model) fill() {
 }
 
 func (m *model) commit(damaged bool) {
-	const most = 8 * BlockSize
-	d, complete := m.s.NewDraft(), m.b.Complete() && !damaged
-	c := Commit{Draft: d, Keep: m.attr.Size, Now: &m.attr, Path: "f"}
-	write := func(r record.Range) {
+	const most = 12 * BlockSize // enough for some drafts to get a file of their own
+	complete := m.b.Complete() && !damaged
+	var drafts draft.Stack
+	for range 1 + m.rng.IntN(2) {
+		drafts = append(drafts, m.draft(most))
+	}
+	merged := drafts.Merge(m.attr.Size)
+	m.attr.Size = int64(len(m.data))
+	m.attr.MTime.Sec++
+	m.s.Fold(m.b, Commit{Drafts: merged, Now: &m.attr, Path: "f"})
+	for _, d := range drafts {
+		d.Discard()
+	}
+	old := m.b
+	m.b = m.s.Get(&m.attr, "f")
+	old.Release()
+	if complete && !m.b.Complete() {
+		m.Fatalf("a whole copy lacks %v after a commit", m.b.Missing(record.Range{Len: m.attr.Size}))
+	}
+}
+
+// draft makes random changes to the file.
+func (m *model) draft(most int64) *draft.Draft {
+	d := m.area.NewDraft()
+	defer d.Seal()
+	write := func(r record.Range, shift int64) {
 		if p := m.bytes(r.Len); r.Len > 0 {
 			_, err := d.Write(p, r.Off)
 			must(m, err)
-			d.Wrote(r)
-			m.resize(max(int64(len(m.data)), c.Shift+r.End()))
-			copy(m.data[c.Shift+r.Off:], p)
+			m.resize(max(int64(len(m.data)), shift+r.End()))
+			copy(m.data[shift+r.Off:], p)
 		}
 	}
 	if m.rng.IntN(4) == 0 {
-		c.Shift = m.attr.Size
-		write(record.Range{Len: m.offset(2 * BlockSize)})
-	} else {
-		for range 1 + m.rng.IntN(4) {
-			if size := m.offset(most) * int64(m.rng.IntN(2)); m.rng.IntN(4) == 0 {
-				must(m, d.Resize(int64(len(m.data)), size))
-				m.resize(size)
-				c.Keep = min(c.Keep, size)
-			} else {
-				write(m.span(most))
-			}
+		d.Append = true
+		write(record.Range{Len: m.offset(2 * BlockSize)}, int64(len(m.data)))
+		return d
+	}
+	for range 1 + m.rng.IntN(4) {
+		if size := m.offset(most) * int64(m.rng.IntN(2)); m.rng.IntN(4) == 0 {
+			must(m, d.Resize(int64(len(m.data)), size))
+			m.resize(size)
+		} else {
+			write(m.span(most), 0)
 		}
 	}
-	m.attr.Size = int64(len(m.data))
-	m.attr.MTime.Sec++
-	m.s.Fold(m.b, c)
-	wrote := d.file != nil
-	d.Discard()
-	old := m.b
-	m.b = m.s.Get(&m.attr, "f")
-	if old.Release(); complete && (wrote || c.Keep > 0) && !m.b.Complete() {
-		m.Fatalf("a whole copy lacks %v after a commit", m.b.Missing(record.Range{Len: m.attr.Size}))
-	}
+	return d
 }
 
 func (m *model) damage() {
@@ -154,6 +167,7 @@ func TestACopyGivesTheFilesBytesOrNone(t *testing.T) {
 		m := &model{T: t, rng: rand.New(rand.NewPCG(seed, 1)), s: open(t, dir, 1<<30), attr: record.Attr{ID: record.ID{Ino: 7}}}
 		m.b = m.s.Get(&m.attr, "f")
 		for range 150 {
+			m.area = draft.NewArea(dir, "changes", m.s)
 			switch n := m.rng.IntN(40); {
 			case n < 16:
 				m.commit(damaging)
@@ -211,7 +225,8 @@ func TestRewritingOneBlockTakesNoMoreMemoryEachTime(t *testing.T) {
 func TestAWriteThatIsCutShortCountsWhatItWrote(t *testing.T) {
 	s := open(t, t.TempDir(), 1<<20)
 	defer s.Close()
-	d := s.NewDraft()
+	d := draft.NewArea(t.TempDir(), "changes", s).NewDraft()
+	must(t, d.Spill())
 	defer d.Discard()
 	const room = 1 << 30
 	var limit syscall.Rlimit

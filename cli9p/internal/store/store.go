@@ -41,7 +41,7 @@ type Store struct {
 	aliases aliases
 	index   *chunkdb.Index
 	stop    func()
-	serial  atomic.Uint64 // the last number given to a blob or a draft
+	serial  atomic.Uint64 // the last number given to a blob
 
 	used, unsent atomic.Int64 // bytes in blobs, and in drafts
 	listed       atomic.Int64 // bytes of listings
@@ -120,6 +120,14 @@ func (s *Store) release() {
 		_ = s.index.Close()
 	}
 	s.folder.release()
+}
+
+// Charge implements draft.Disk.
+func (s *Store) Charge(bytes int64) {
+	s.unsent.Add(bytes)
+	if bytes > 0 && s.used.Load()+s.unsent.Load() > s.room() {
+		s.makeRoom()
+	}
 }
 
 // Usage returns the bytes of copies and of unsent changes, and the limit on their sum.
@@ -208,7 +216,10 @@ func (s *Store) Distrust(stamp record.Stamp) {
 
 // makeRoom drops copies until the cache is within its limit: those that are not
 // in use, least recently used first, and then the oldest parts of those that are.
-func (s *Store) makeRoom() { s.shrink(s.limit - s.limit/50) } // the rest is for the index
+func (s *Store) makeRoom() { s.shrink(s.room()) }
+
+// room leaves some of the limit for the index.
+func (s *Store) room() int64 { return s.limit - s.limit/50 }
 
 func (s *Store) shrink(limit int64) {
 	over := func() bool { return s.used.Load()+s.unsent.Load() > limit }
@@ -243,9 +254,9 @@ func (s *Store) drop(b *Blob) {
 	s.index.Drop(b.n)
 }
 
-// withSpace runs f. If the disk is full, it drops the copies and runs f again;
+// WithSpace runs f. If the disk is full, it drops the copies and runs f again;
 // if part of the folder has gone, it puts that back and runs f again.
-func (s *Store) withSpace(f func() error) error {
+func (s *Store) WithSpace(f func() error) error {
 	err := f()
 	if errors.Is(err, unix.ENOENT) && s.mend() == nil {
 		err = f()

@@ -2,95 +2,126 @@
 
 package tree
 
-// Fetching ahead of a program that walks a tree, on credit that only its own
-// steps earn, so a wrong guess costs a bounded multiple of what was really read.
-// ahead_folders.go guesses at listings, and ahead_files.go at contents.
-
 import (
-	"slices"
-	"time"
+	"errors"
+	"sync"
+
+	"github.com/lbfs9p/lbfs/cli9p/internal/access"
+	"github.com/lbfs9p/lbfs/cli9p/internal/known"
+	"github.com/lbfs9p/lbfs/cli9p/internal/prefetch"
+	"github.com/lbfs9p/lbfs/lbfsproto"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-const (
-	walkPause    = 3 * time.Second // a walk that stops for this long is over
-	listedLately = time.Minute
-	aheadSize    = 1 << 20 // the largest file that is fetched ahead whole
-	aheadMisses  = 3       // in one walk, before any file is
-	maxWorkers   = 48
-	maxFlying    = 8 << 20
-	maxCredit    = 32 << 20
-	maxQueue     = 1 << 14
-
-	entriesPerFolder = 2048 // earned by each listing that is read
-	entriesPerVisit  = 256  // and by each folder in which a name is looked up
-
-	enoughFiles = 256 // to go on with, before looking further up the tree
-	nextLarge   = 2   // files whose start is fetched ahead
-)
-
+// ahead tells the guesser what programs do, and fetches what it says. Its
+// methods are called without Tree.mu.
 type ahead struct {
-	active  time.Time // when the walk was last seen
-	workers int
+	t *Tree
 
-	folderQueue []*Node
-	entryCredit int
-	visits      map[*Node]int // by folder: how many of those in it had to be listed for a lookup
-
-	fileQueue  []*Node
-	streams    int   // large files that have been read through
-	headSize   int64 // how much of a large one is fetched
-	fileCredit int64
-	flying     int64
-	misses     int
-	kind       string // the extension of all that has been opened, unless mixed
-	mixed      bool
-	queued     map[*Node]bool // in this walk
+	mu      sync.Mutex // guards guesser; never held with Tree.mu
+	guesser *prefetch.Guesser[*known.File]
 }
 
-// step notes that a program goes on with its walk, or after a pause begins a new one.
-func (a *ahead) step() {
-	if now := time.Now(); now.Sub(a.active) > walkPause {
-		*a = ahead{active: now, workers: a.workers, flying: a.flying, queued: map[*Node]bool{}, visits: map[*Node]int{}}
-	} else {
-		a.active = now
-	}
+func (a *ahead) init(t *Tree) {
+	a.t = t
+	a.guesser = prefetch.New(knownTree{t})
 }
 
-func (a *ahead) enqueue(queue *[]*Node, nodes []*Node, first bool) {
-	nodes = slices.DeleteFunc(nodes, func(n *Node) bool { return a.queued[n] && !first || len(a.queued) > 16*maxQueue })
-	for _, n := range nodes {
-		a.queued[n] = true
+// tell runs note, and starts the jobs that follow from it. Without leases, what is fetched ahead would be of no use.
+func (a *ahead) tell(note func()) {
+	t := a.t
+	if !t.server.Load().hasLeases() {
+		return
 	}
-	if first {
-		*queue = append(nodes, *queue...)
-	} else {
-		*queue = append(*queue, nodes...)
+	a.mu.Lock()
+	note()
+	jobs := a.guesser.Jobs()
+	a.mu.Unlock()
+	if len(jobs) == 0 {
+		return
 	}
-	*queue = (*queue)[:min(len(*queue), maxQueue)]
-}
-
-// work starts as many fetches as credit allows. t.mu is held.
-func (t *Tree) work() {
-	for t.workers < maxWorkers && time.Since(t.active) < walkPause {
-		var job func()
-		switch {
-		case len(t.folderQueue) > 0 && t.entryCredit > 0:
-			job, t.folderQueue = t.folderJob(t.folderQueue[0]), t.folderQueue[1:]
-		case len(t.fileQueue) > 0 && t.fileCredit > 0 && t.flying < maxFlying:
-			job, t.fileQueue = t.fileJob(t.fileQueue[0]), t.fileQueue[1:]
-		default:
-			return
-		}
-		if job == nil {
-			continue
-		}
-		t.workers++
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, job := range jobs {
 		t.spawn(func() {
-			job()
-			t.mu.Lock()
-			defer t.mu.Unlock()
-			t.workers--
-			t.work()
+			entries := a.run(job)
+			a.tell(func() { a.guesser.Done(job, entries) })
 		})
 	}
+}
+
+func (a *ahead) listing(dir *known.File) { a.tell(func() { a.guesser.Listing(dir) }) }
+
+func (a *ahead) listed(dir *known.File) { a.tell(func() { a.guesser.Listed(dir) }) }
+
+func (a *ahead) lookingUp(dir *known.File, missed bool) {
+	a.tell(func() { a.guesser.LookingUp(dir, missed) })
+}
+
+func (a *ahead) opened(f *known.File, cached bool) (large bool) {
+	a.tell(func() { large = a.guesser.Opened(f, cached) })
+	return large
+}
+
+func (a *ahead) streamed(f *known.File, run int64) (most bool) {
+	a.tell(func() { most = a.guesser.Streamed(f, run) })
+	return most
+}
+
+// run returns how many entries a listing took. A program will meet any error itself.
+func (a *ahead) run(job prefetch.Job[*known.File]) (entries int) {
+	t := a.t
+	if job.Listing {
+		children, err := job.File.List(t.ctx, lbfsproto.Ahead)
+		if errors.Is(err, known.ErrLargeFolder) {
+			return record.MaxEntries
+		}
+		return len(children)
+	}
+	t.mu.Lock()
+	n := t.nodeOf(job.File)
+	if n.file != nil || n.gone {
+		t.mu.Unlock()
+		return 0
+	}
+	f := n.ensureFile()
+	f.jobs++
+	t.mu.Unlock()
+
+	_ = versionReader{file: f}.ensure(t.ctx, lbfsproto.Ahead, record.Range{Len: job.Bytes}, record.Range{})
+
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f.jobs--
+	f.releaseIfIdle()
+	return 0
+}
+
+// knownTree is the server's files, as a prefetch.Tree.
+type knownTree struct{ t *Tree }
+
+func (knownTree) Place(f *known.File) (*known.File, string) {
+	at := f.Place()
+	return at.Dir, at.Name
+}
+
+func (knownTree) Children(dir *known.File) (children []prefetch.Child[*known.File]) {
+	for _, c := range dir.Children() {
+		children = append(children, prefetch.Child[*known.File](c))
+	}
+	return children
+}
+
+func (knownTree) Describe(f *known.File) prefetch.Info {
+	a := f.State().Attr
+	return prefetch.Info{IsDir: a.Mode.IsDir(), IsRegular: a.Mode.IsRegular(), Size: a.Size}
+}
+
+func (k knownTree) Wanted(f *known.File, bytes int64) bool {
+	if f.IsDir() {
+		return !f.IsLarge()
+	}
+	state := f.State()
+	_, _, room := k.t.store.Usage()
+	return state.Trusted && bytes <= room/64 && k.t.user().May(&state.Attr, nil, access.Read) && !k.t.store.Has(&state.Attr)
 }

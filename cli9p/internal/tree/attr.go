@@ -4,10 +4,10 @@ package tree
 
 import (
 	"context"
-	"time"
 
 	"github.com/hugelgupf/p9/p9"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/changelog"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -17,145 +17,97 @@ func (n *Node) SetAttr(ctx context.Context, s record.Set) error {
 	if s == (record.Set{}) {
 		return nil
 	}
-	if f := n.state(); f != nil {
-		if f.foldIn(s) {
+	t := n.t
+	if t.cfg.WriteBehind {
+		if err := n.refresh(ctx); err != nil {
+			return err
+		}
+	}
+	if f := n.openFile(); f != nil {
+		rides, overtakes := f.ride(s)
+		if rides {
 			return nil
 		}
-		// Times must not be overtaken by a commit, nor anything by what rides on one.
-		n.t.mu.Lock()
-		first := s.HasMTime || f.pendingSet() != record.Set{}
-		if n.t.mu.Unlock(); first {
-			if err := f.flush(ctx); err != nil {
+		if overtakes {
+			if err := f.commit(ctx); err != nil {
 				return err
 			}
 		}
 	}
-	r := &record.SetAttr{Set: s}
-	return n.alter(ctx, r, &r.File, &r.Reply)
-}
-
-// SetXattr sets or removes an extended attribute. It fills in r's File.
-func (n *Node) SetXattr(ctx context.Context, r *record.SetXattr) error {
-	return n.alter(ctx, r, &r.File, &r.Reply)
-}
-
-// alter submits a record that changes n, but not its contents.
-func (n *Node) alter(ctx context.Context, r record.Record, ref *record.Ref, reply *record.Changed) error {
-	t := n.t
-	t.mu.Lock()
-	keys := n.keys()
-	t.mu.Unlock()
-	return t.submit(ctx, &change{
-		keys: keys,
-		send: n.call(func() []record.Record {
-			*ref = n.ref()
-			return []record.Record{r}
-		}),
-		apply: func(tk ticket) {
-			a := reply.File
-			if a == nil {
-				return
-			}
-			n.carry(reply.Before, a)
-			n.review(tk, a, ref.Path)
-			n.attr.Mode, n.attr.UID, n.attr.GID, n.attr.HasXattrs, n.xattrOf = a.Mode, a.UID, a.GID, a.HasXattrs, 0
-		},
+	return n.change(ctx, func(c *changelog.Change) (sure bool, _ error) {
+		c.Kind = record.StepSetAttr
+		c.Set = s
+		if n.accepts(s) {
+			c.Set = at(c.Time, s)
+			return true, nil
+		}
+		return false, nil
 	})
 }
 
-// review takes in n's attributes from the reply to a change that found it at a path.
-func (n *Node) review(tk ticket, a *record.Attr, at string) {
-	t := n.t
-	// They are leased only if the file is still under that name.
-	switch l := n.link(); {
-	case a.ID != n.id || a.NLink == 0:
-	case l.parent != nil && a.Leased && l.parent.dir.leased == t.gen && at == n.path():
-		l.parent.bind(tk, l.name, a, true)
-	default:
-		t.learn(tk, a, n.dir != nil)
+// at returns s with that time in place of the server's present.
+func at(when record.Time, s record.Set) record.Set {
+	if s.Now {
+		s.Now = false
+		s.ATime = when
+		s.MTime = when
 	}
+	return s
 }
 
-// foldIn adds s to the open draft, if it is sure to be allowed and can wait.
-func (f *file) foldIn(s record.Set) bool {
+// accepts reports whether the server is sure to make a change of n's attributes, and nothing else with it.
+func (n *Node) accepts(s record.Set) bool {
+	a, user, limits := n.view(), n.t.user(), n.limits()
+	chowns := s.HasUID || s.HasGID
+	switch {
+	case !user.Owns(&a):
+		return false
+	case !a.Mode.IsDir() && (s.HasMode && s.Mode&setID != 0 || chowns && a.Mode&setID != 0):
+		return false
+	case s.HasMode && (a.Mode.IsSymlink() || s.Mode&p9.Setgid != 0 && !user.IsRoot() && !user.IsIn(a.GID)):
+		return false
+	case limits == nil: // an old server, whose root may be squashed
+		return (!s.HasUID || s.UID == a.UID) && (!s.HasGID || s.GID == a.GID)
+	case (s.HasMode || chowns) && !limits.Unix:
+		return false
+	}
+	return limits.Chown || (!s.HasUID || s.UID == a.UID) && (!s.HasGID || s.GID == a.GID || user.IsIn(s.GID))
+}
+
+const setID = p9.Setuid | p9.Setgid
+
+// ride adds s to the draft that is being written, if it is sure to be allowed and
+// can wait. If not, it reports whether the draft has to be committed before it.
+// It takes f.io and t.mu.
+func (f *file) ride(s record.Set) (rides, overtakes bool) {
 	t := f.t
 	f.io.Lock()
 	defer f.io.Unlock()
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	a, root := f.view(), t.info.UID == 0
-	s.HasUID, s.HasGID = s.HasUID && s.UID != a.UID, s.HasGID && s.GID != a.GID
+	w := f.writing
+	// Times must not be overtaken by a commit, nor anything by what rides on one.
+	overtakes = w != nil && (s.HasMTime || w.hasRiders)
 	switch {
-	case f.removed: // it is nobody's business but ours
-	case f.writers == 0 || f.closing || f.open == nil && !f.isNew:
-		return false
-	case !root && (a.UID != t.info.UID || s.HasUID || s.HasGID):
-		return false
+	case f.isNameless() || f.file != f:
+		return false, false
+	case f.writers == 0 || f.closing || w == nil && !f.isNew || !f.accepts(s):
+		return false, overtakes
 	// The bytes must not be readable by more people than was meant, even for a moment.
-	case s.HasMode && (s.Mode&(p9.Setuid|p9.Setgid) != 0 || f.attr.Mode&^s.Mode&0o044 != 0):
-		return false
+	case s.HasMode && f.base.Mode&^s.Mode&0o044 != 0:
+		return false, overtakes
 	}
-	if s.HasMode = s.HasMode && s.Mode.Permissions() != a.Mode.Permissions(); !s.HasMode && !s.HasUID && !s.HasGID && !s.HasATime && !s.HasMTime {
-		return true
+	a, when := f.view(), now()
+	s = at(when, s)
+	s.HasUID = s.HasUID && s.UID != a.UID
+	s.HasGID = s.HasGID && s.GID != a.GID
+	s.HasMode = s.HasMode && s.Mode.Permissions() != a.Mode.Permissions()
+	if w == nil {
+		w = f.beginDraft()
 	}
-	if s.Now {
-		s.ATime, s.Now = record.TimeOf(time.Now()), false
-		s.MTime = s.ATime
-	}
-	d := f.open
-	if d == nil {
-		d = f.newDraft()
-	}
-	d.Set = overlaySet(d.Set, s)
-	return true
-}
-
-// overlaySet returns s after more.
-func overlaySet(s, more record.Set) record.Set {
-	if more.HasMode {
-		s.HasMode, s.Mode = true, more.Mode.Permissions()
-	}
-	if more.HasUID {
-		s.HasUID, s.UID = true, more.UID
-	}
-	if more.HasGID {
-		s.HasGID, s.GID = true, more.GID
-	}
-	if more.HasATime {
-		s.HasATime, s.ATime = true, more.ATime
-	}
-	if more.HasMTime {
-		s.HasMTime, s.MTime = true, more.MTime
-	}
-	return s
-}
-
-// pendingSet returns what all the drafts together will set.
-func (f *file) pendingSet() (s record.Set) {
-	for _, d := range f.drafts {
-		if !d.written.IsZero() {
-			s.HasMTime, s.MTime = false, record.Time{}
-		}
-		s = overlaySet(s, d.Set)
-	}
-	return s
-}
-
-// overlayAttr adds the drafts to a.
-func (f *file) overlayAttr(a *record.Attr) {
-	if len(f.drafts) == 0 {
-		return
-	}
-	for _, d := range f.drafts {
-		if a.Size = d.sizeOver(a.Size); d.Resized && d.Keep == 0 {
-			a.Blocks = 0
-		}
-		if !d.written.IsZero() {
-			a.MTime = record.TimeOf(d.written)
-			a.CTime = a.MTime
-		}
-		a.Blocks = min(a.Blocks+(d.Space()+511)/512, (a.Size+4095)/4096*8)
-	}
-	s := overlaySet(record.Set{Mode: a.Mode.Permissions(), UID: a.UID, GID: a.GID, ATime: a.ATime, MTime: a.MTime}, f.pendingSet())
-	a.Mode, a.UID, a.GID, a.ATime, a.MTime = a.Mode.FileType()|s.Mode, s.UID, s.GID, s.ATime, s.MTime
+	w.set = changelog.Overlay(w.set, s)
+	w.ctime = when
+	w.hasRiders = w.hasRiders || s.HasUID || s.HasGID || s.HasMode || s.HasATime || s.HasMTime
+	f.alter(s, when)
+	return true, false
 }

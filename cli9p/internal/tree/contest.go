@@ -23,11 +23,9 @@ const (
 // contest notes that an open of n came too late.
 func (n *Node) contest() {
 	t, now := n.t, time.Now()
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	maps.DeleteFunc(t.contested, func(_ key, until time.Time) bool { return now.After(until) })
-	for _, l := range n.links {
-		t.contested[key{l.parent.id.Ino, l.name}] = now.Add(contestTime)
+	maps.DeleteFunc(t.contested, func(_ place, until time.Time) bool { return now.After(until) })
+	for _, at := range append(n.places(), n.place()) {
+		t.contested[at] = now.Add(contestTime)
 	}
 }
 
@@ -40,9 +38,10 @@ func (n *Node) lookupToOpen(ctx context.Context, name string) (*Node, error) {
 			return nil, err
 		}
 		t.mu.Lock()
-		until, contested := t.contested[key{n.id.Ino, name}]
-		contested = contested && child.attr.Mode.IsRegular() && (try > 0 || time.Now().Before(until))
-		if t.mu.Unlock(); !contested || try == maxContests || !errors.Is(child.reserve(ctx), ErrSuperseded) {
+		until, contested := t.contested[place{n, name}]
+		contested = contested && child.base.Mode.IsRegular() && (try > 0 || time.Now().Before(until))
+		t.mu.Unlock()
+		if !contested || try == maxContests || !errors.Is(child.reserve(ctx), ErrSuperseded) {
 			return child, nil // any other failure is the open's to report
 		}
 	}
@@ -56,25 +55,26 @@ func (n *Node) reserve(ctx context.Context) error {
 		return err
 	}
 	t.mu.Lock()
-	first := n.reserved.IsZero()
-	n.reserved = time.Now().Add(reserveTime)
-	kept := first && t.spawn(func() {
-		defer h.Release()
-		for left := reserveTime; left > 0; {
-			select {
-			case <-t.ctx.Done():
-				return
-			case <-time.After(left):
-			}
-			t.mu.Lock()
-			if left = time.Until(n.reserved); left <= 0 {
-				n.reserved = time.Time{}
-			}
-			t.mu.Unlock()
-		}
-	})
-	if t.mu.Unlock(); !kept {
+	isFirst := h.f.reserved.IsZero()
+	h.f.reserved = time.Now().Add(reserveTime)
+	kept := isFirst && t.spawn(func() { h.keepReserved(t.ctx) })
+	t.mu.Unlock()
+	if !kept {
 		h.Release()
 	}
 	return nil
+}
+
+// keepReserved releases h when its file's reservation has run out.
+func (h *Handle) keepReserved(ctx context.Context) {
+	defer h.Release()
+	t := h.f.t
+	for left := reserveTime; left > 0 && sleep(ctx, left) == nil; {
+		t.mu.Lock()
+		left = time.Until(h.f.reserved)
+		if left <= 0 {
+			h.f.reserved = time.Time{}
+		}
+		t.mu.Unlock()
+	}
 }

@@ -2,7 +2,8 @@
 
 package tree
 
-// Locks are the server's. Taking one brings the file up to date, and releasing
+// Locks. Under a delegation they are this client's own; otherwise they are the
+// server's (lock_server.go). Taking one brings the file up to date, and releasing
 // one commits what was written, so that they order reads and writes as on one machine.
 
 import (
@@ -15,7 +16,6 @@ import (
 	"github.com/hugelgupf/p9/p9"
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/session"
-	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -33,30 +33,23 @@ type lockOwner struct {
 	kind record.LockKind
 }
 
+// locking is the locks on one file.
+type locking struct {
+	holdings map[lockOwner]*holding
+	local    bool // the server knows none of them
+
+	turn  chan struct{} // closed when the last request so far is done; or nil
+	turns int           // requests that wait or run
+}
+
 // A holding is what one owner has locked.
 type holding struct {
-	ranges  []record.Range
-	through map[*Handle]struct{}
-	lost    bool // until the owner has let go of it all
+	read, write []record.Range
+	through     map[*Handle]struct{}
+	lost        bool // until the owner has let go of it all
 }
 
-func (f *file) loseLocks() {
-	for _, k := range f.locks {
-		if !k.lost {
-			k.lost = true
-			f.t.log.Error("a lock was lost with its lease; writes to the file fail until it is released", "path", "/"+f.path())
-		}
-	}
-}
-
-func (f *file) hasLostLock() bool {
-	for _, k := range f.locks {
-		if k.lost {
-			return true
-		}
-	}
-	return false
-}
+var everything = record.Range{Len: math.MaxInt64}
 
 func (l Lock) span() record.Range {
 	if l.Len == 0 || l.Len > math.MaxInt64-l.Start {
@@ -65,57 +58,253 @@ func (l Lock) span() record.Range {
 	return record.Range{Off: l.Start, Len: l.Len}
 }
 
-// inTurn runs job after the file's earlier lock requests, even if nobody waits for it. t.mu is held.
+func (l Lock) owner() lockOwner { return lockOwner{l.Owner, l.Kind} }
+
+func specOf(kind p9.LockType, r record.Range) record.LockSpec {
+	if r.End() == math.MaxInt64 {
+		return record.LockSpec{Type: kind, Start: r.Off}
+	}
+	return record.LockSpec{Type: kind, Start: r.Off, Len: r.Len}
+}
+
+func (f *file) locks() *locking {
+	if f.locking == nil {
+		f.locking = &locking{holdings: map[lockOwner]*holding{}}
+	}
+	return f.locking
+}
+
+func (f *file) hasLocks() bool { return f.locking != nil && len(f.locking.holdings) > 0 }
+
+func (f *file) hasServerLocks() bool { return f.hasLocks() && !f.locking.local }
+
+func (f *file) hasLocalLocks() bool { return f.hasLocks() && f.locking.local }
+
+func (f *file) hasLostLock() bool {
+	if f.locking == nil {
+		return false
+	}
+	for _, k := range f.locking.holdings {
+		if k.lost {
+			return true
+		}
+	}
+	return false
+}
+
+func (f *file) loseLocks() {
+	if !f.hasLocks() || f.isNameless() && f.locking.local {
+		return
+	}
+	for _, k := range f.locking.holdings {
+		k.lost = true
+	}
+	f.t.logger.Error("a lock was lost with its lease; writes to the file fail until it is released", "path", "/"+f.path())
+}
+
+// note makes the holdings say that l has been granted through h, or released.
+func (k *locking) note(l Lock, h *Handle) {
+	held := k.holdings[l.owner()]
+	if held == nil {
+		held = &holding{through: map[*Handle]struct{}{}}
+		k.holdings[l.owner()] = held
+	}
+	held.read = subtract(held.read, l.span())
+	held.write = subtract(held.write, l.span())
+	switch l.Type {
+	case p9.ReadLock:
+		held.read = record.Union(append(held.read, l.span()))
+		held.through[h] = struct{}{}
+	case p9.WriteLock:
+		held.write = record.Union(append(held.write, l.span()))
+		held.through[h] = struct{}{}
+	}
+	if len(held.read)+len(held.write) == 0 {
+		delete(k.holdings, l.owner())
+	}
+}
+
+func subtract(ranges []record.Range, r record.Range) (rest []record.Range) {
+	for _, held := range ranges {
+		rest = append(rest, record.Without(held, []record.Range{r})...)
+	}
+	return rest
+}
+
+// blocker returns another owner's lock that is in l's way, or nil.
+func (k *locking) blocker(l Lock) *record.LockSpec {
+	for owner, held := range k.holdings {
+		if owner == l.owner() {
+			continue
+		}
+		for kind, ranges := range [][]record.Range{p9.ReadLock: held.read, p9.WriteLock: held.write} {
+			for _, r := range ranges {
+				excludes := p9.LockType(kind) == p9.WriteLock || l.Type == p9.WriteLock
+				if excludes && r.Clip(l.span()).Len > 0 && meet(owner.kind, r, l.Kind, l.span()) {
+					return new(specOf(p9.LockType(kind), r))
+				}
+			}
+		}
+	}
+	return nil
+}
+
+// meet reports whether two locks of those kinds and ranges are of one family: fcntl's, or flock's.
+func meet(a record.LockKind, aRange record.Range, b record.LockKind, bRange record.Range) bool {
+	isFlock := func(kind record.LockKind, r record.Range) bool {
+		return kind == record.LockFile || kind == record.LockBoth && r == everything
+	}
+	return a != record.LockFile && b != record.LockFile || isFlock(a, aRange) && isFlock(b, bRange)
+}
+
+// canLockLocally reports whether a lock on the file is nobody's business but this client's.
+func (f *file) canLockLocally() bool {
+	if f.hasServerLocks() || !f.unnamed && (!f.t.cfg.WriteBehind || !f.removed && !f.isCovered()) {
+		return false
+	}
+	return !f.siblingHasLocks()
+}
+
+// siblings returns the open versions of f's file, f among them.
+func (f *file) siblings() []*file {
+	all := []*file{f}
+	for other := range f.t.open {
+		if other != f && other.server == f.server && f.server != nil {
+			all = append(all, other)
+		}
+	}
+	return all
+}
+
+func (f *file) siblingHasLocks() bool {
+	for _, other := range f.siblings()[1:] {
+		if other.hasLocks() {
+			return true
+		}
+	}
+	return false
+}
+
+// lockLocally carries out l if the server need not know of it, and reports whether it has.
+func (h *Handle) lockLocally(l Lock) (blocker *record.LockSpec, done bool, _ error) {
+	f, k := h.f, h.f.locks()
+	held := k.holdings[l.owner()]
+	switch {
+	case l.Type == p9.Unlock && (held == nil || k.local):
+		k.note(l, h)
+		return nil, true, nil
+	case l.Type == p9.Unlock:
+		return nil, false, nil
+	case held != nil && held.lost:
+		return nil, true, linux.ENOLCK
+	case !f.canLockLocally():
+		return nil, false, nil
+	}
+	if blocker := k.blocker(l); blocker != nil {
+		return blocker, true, nil
+	}
+	k.local = true
+	k.note(l, h)
+	f.t.claims.noteActive(f.place().dir)
+	for _, other := range f.siblings() {
+		other.shared = true
+	}
+	f.observe()
+	if h.closed {
+		h.releaseLocks()
+	}
+	return nil, true, nil
+}
+
+// inTurn runs job, without t.mu, after the file's earlier lock requests, even if nobody waits for it.
 func (f *file) inTurn(job func()) <-chan struct{} {
-	before, done := f.lockTurn, make(chan struct{})
-	f.lockTurn = done
-	if !f.background(func() {
+	k := f.locks()
+	before, done := k.turn, make(chan struct{})
+	k.turn = done
+	k.turns++
+	started := f.background(func() {
 		defer close(done)
 		if before != nil {
 			<-before
 		}
 		job()
-	}) {
+		f.t.mu.Lock()
+		defer f.t.mu.Unlock()
+		k.turns--
+	})
+	if !started {
 		close(done)
 	}
 	return done
 }
 
 // Lock takes or releases a lock without waiting for it. If another's is in the way, it returns that.
-func (h *Handle) Lock(ctx context.Context, l Lock) (blocker *record.LockSpec, _ error) {
+func (h *Handle) Lock(ctx context.Context, l Lock) (*record.LockSpec, error) {
 	f, t := h.f, h.f.t
-	if l.Type != p9.Unlock {
+	var unsaved error
+	if h.isLocal(l) {
+		if l.Type == p9.Unlock {
+			unsaved = f.commit(ctx)
+		} else if err := f.refresh(ctx); err != nil {
+			return nil, err
+		}
+		t.mu.Lock()
+		var blocker *record.LockSpec
+		var done bool
+		var err error
+		if f.locks().turns == 0 {
+			blocker, done, err = h.lockLocally(l)
+		}
+		t.mu.Unlock()
+		if done {
+			return blocker, errors.Join(unsaved, err)
+		}
+	}
+	return h.lockInTurn(ctx, l)
+}
+
+// isLocal reports whether l is likely to need no server. It takes t.mu.
+func (h *Handle) isLocal(l Lock) bool {
+	h.f.t.mu.Lock()
+	defer h.f.t.mu.Unlock()
+	if l.Type == p9.Unlock {
+		return h.f.hasLocalLocks()
+	}
+	return h.f.canLockLocally()
+}
+
+func (h *Handle) lockInTurn(ctx context.Context, l Lock) (*record.LockSpec, error) {
+	f, t := h.f, h.f.t
+	if l.Type != p9.Unlock && !h.isLocal(l) {
 		if _, err := t.session.Conn(ctx); err != nil {
 			return nil, err
 		}
 	}
-	var found *record.LockSpec
+	var blocker *record.LockSpec
 	err := session.ErrAway
 	t.mu.Lock()
 	done := f.inTurn(func() {
 		if l.Type == p9.Unlock {
-			err = f.unlock(l)
+			err = f.unlock(t.ctx, l)
 		} else {
-			found, err = h.take(l)
+			blocker, err = h.take(t.ctx, l)
 		}
 	})
 	t.mu.Unlock()
 	if err := wait(ctx, done); err != nil {
 		return nil, err
 	}
-	return found, err
+	return blocker, err
 }
 
 // AwaitLock takes a lock, waiting for as long as others hold it.
 func (h *Handle) AwaitLock(ctx context.Context, l Lock) error {
-	for pause := 5 * time.Millisecond; ; pause = min(2*pause, 200*time.Millisecond) {
+	for pause := time.Millisecond; ; pause = min(2*pause, 200*time.Millisecond) {
 		if blocker, err := h.lockPatiently(ctx, l); blocker == nil {
 			return err
 		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(pause):
+		if err := sleep(ctx, pause); err != nil {
+			return err
 		}
 	}
 }
@@ -133,162 +322,44 @@ func (h *Handle) lockPatiently(ctx context.Context, l Lock) (*record.LockSpec, e
 func (h *Handle) Holds(owner uint64, kind record.LockKind) bool {
 	h.f.t.mu.Lock()
 	defer h.f.t.mu.Unlock()
-	return h.f.locks[lockOwner{owner, kind}] != nil
+	return h.f.hasLocks() && h.f.locking.holdings[lockOwner{owner, kind}] != nil
 }
 
 // TestLock returns a lock that is in l's way, or nil.
 func (h *Handle) TestLock(ctx context.Context, l Lock) (*record.LockSpec, error) {
-	r := &record.Lock{Owner: l.Owner, Kind: l.Kind, LockSpec: l.LockSpec, Test: true}
-	err := h.f.ask(ctx, lbfsproto.Urgent, func() []record.Record {
-		r.File = h.f.ref()
-		return []record.Record{r}
-	}, func(ticket) {})
-	return r.Reply.Blocker, err
-}
-
-func (h *Handle) take(l Lock) (blocker *record.LockSpec, err error) {
-	f, t, owner := h.f, h.f.t, lockOwner{l.Owner, l.Kind}
+	f, t := h.f, h.f.t
 	t.mu.Lock()
-	lost := f.locks[owner] != nil && f.locks[owner].lost
-	if f.pin == 0 { // so that it can be unlocked after a rename
-		f.pin = t.session.NewPin()
-	}
-	if t.mu.Unlock(); lost {
-		return nil, linux.ENOLCK
-	}
-	if err := f.flush(t.ctx); err != nil { // this may be a write lock that is giving way to a read lock
-		return nil, err
-	}
-	r := &record.Lock{Owner: l.Owner, Kind: l.Kind, LockSpec: l.LockSpec}
-	var in record.SessionID
-	again := false
-	err = f.ask(t.ctx, lbfsproto.Urgent, func() []record.Record {
-		r.File, in = f.ref(), t.info.Session
-		return []record.Record{r}
-	}, func(ticket) {
-		if again = in != t.info.Session; again || r.Reply.Blocker != nil { // it may have been taken in a session that is over
-			return
-		}
-		k := f.locks[owner]
-		if k == nil {
-			k = &holding{through: map[*Handle]struct{}{}}
-			if f.locks == nil {
-				f.locks = map[lockOwner]*holding{}
-			}
-			f.locks[owner] = k
-		}
-		k.ranges, k.through[h], f.pinned = record.Union(append(k.ranges, l.span())), struct{}{}, true
-		if f.share(&r.Reply.File); h.closed {
-			h.releaseLocks()
-		}
-	})
-	if again {
-		return h.take(l)
-	} else if errors.Is(err, session.ErrAway) {
-		f.disown(l, in)
-	}
-	return r.Reply.Blocker, err
-}
-
-// share makes all that have the file open here follow it, from the state now on.
-// A process can lock through one descriptor and read through another.
-func (f *file) share(now *record.Attr) {
-	if f.removed {
-		return
-	}
-	for other := range f.t.files {
-		other.shared = other.shared || other.id == f.id
-	}
-	if f.attr.Stamp() != now.Stamp() || f.written {
-		f.follow(now)
-		f.leased, f.learned = 0, f.t.now()
-	}
-	f.spread(now)
-}
-
-func (f *file) unlock(l Lock) error {
-	t, owner := f.t, lockOwner{l.Owner, l.Kind}
-	t.mu.Lock()
-	k, in := f.locks[owner], t.info.Session
-	if t.mu.Unlock(); k == nil {
-		return nil
-	}
-	var unsaved error
-	for _, other := range t.filesWhere(func(other *file) bool { return other.id == f.id }) {
-		unsaved = errors.Join(unsaved, other.flush(t.ctx))
-	}
-	t.mu.Lock()
-	var rest []record.Range
-	for _, r := range k.ranges {
-		rest = append(rest, record.Without(r, []record.Range{l.span()})...)
-	}
-	if k.ranges = rest; len(rest) == 0 {
-		delete(f.locks, owner)
-	}
-	lost, r := k.lost, &record.Lock{File: f.ref(), Owner: l.Owner, Kind: l.Kind, LockSpec: l.LockSpec}
-	if t.mu.Unlock(); lost {
-		return unsaved
-	}
-	err := t.session.Call(t.ctx, lbfsproto.Urgent, r)
-	if errors.Is(err, session.ErrAway) {
-		f.disown(l, in)
-	}
-	return errors.Join(unsaved, err)
-}
-
-// disown follows a request in the session in that got no answer. If that session
-// is taken up again, it frees what the server has of l and its owner does not.
-func (f *file) disown(l Lock, in record.SessionID) {
-	t := f.t
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	f.background(func() {
-		for err := session.ErrAway; errors.Is(err, session.ErrAway) && t.Server().Session == in; {
-			select {
-			case <-t.ctx.Done():
-				return
-			case <-time.After(100 * time.Millisecond):
-			}
-			if t.session.Connected() { // other requests must not wait their turn behind an absent server
-				t.mu.Lock()
-				done := f.inTurn(func() { err = f.freeUnheld(l) })
-				t.mu.Unlock()
-				<-done
-			}
-		}
-	})
-}
-
-func (f *file) freeUnheld(l Lock) error {
-	t := f.t
-	t.mu.Lock()
-	var held []record.Range
-	if k := f.locks[lockOwner{l.Owner, l.Kind}]; k != nil {
-		held = k.ranges
-	}
-	ref, unheld := f.ref(), record.Without(l.span(), held)
+	blocker := f.locks().blocker(l)
+	decided := blocker != nil || f.canLockLocally() || f.server == nil
 	t.mu.Unlock()
-	for _, r := range unheld {
-		spec := record.LockSpec{Type: p9.Unlock, Start: r.Off}
-		if r.End() < math.MaxInt64 {
-			spec.Len = r.Len
-		}
-		if err := t.session.Call(t.ctx, lbfsproto.Urgent, &record.Lock{File: ref, Owner: l.Owner, Kind: l.Kind, LockSpec: spec}); err != nil {
-			return err
-		}
+	if decided {
+		return blocker, nil
 	}
-	return nil
+	r := &record.Lock{Owner: l.Owner, Kind: l.Kind, LockSpec: l.LockSpec, Test: true}
+	err := f.ask(ctx, func(ref record.Ref) record.Record {
+		r.File = ref
+		return r
+	})
+	return r.Reply.Blocker, err
 }
 
-// releaseLocks frees the locks that were taken only through h. t.mu is held.
+// releaseLocks frees the locks that were taken only through h.
 func (h *Handle) releaseLocks() {
 	f := h.f
-	for owner, k := range f.locks {
-		if _, ok := k.through[h]; ok {
-			if delete(k.through, h); len(k.through) == 0 {
-				l := Lock{owner.id, owner.kind, record.LockSpec{Type: p9.Unlock}}
-				f.inTurn(func() { _ = f.unlock(l) }) // a save that fails is held and logged
-			}
+	if f.locking == nil {
+		return
+	}
+	for owner, held := range f.locking.holdings {
+		_, ours := held.through[h]
+		delete(held.through, h)
+		if !ours || len(held.through) > 0 {
+			continue
+		}
+		l := Lock{owner.id, owner.kind, record.LockSpec{Type: p9.Unlock}}
+		if f.locking.local && f.locking.turns == 0 { // the last writer's release commits
+			f.locking.note(l, h)
+		} else {
+			f.inTurn(func() { _ = f.unlock(f.t.ctx, l) }) // a save that fails is kept and logged
 		}
 	}
 }

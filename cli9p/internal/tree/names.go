@@ -5,245 +5,333 @@ package tree
 import (
 	"context"
 	"errors"
-	"path"
-	"slices"
 
 	"github.com/hugelgupf/p9/linux"
-	"github.com/hugelgupf/p9/p9"
 
-	"github.com/lbfs9p/lbfs/lbfsproto"
+	"github.com/lbfs9p/lbfs/cli9p/internal/access"
+	"github.com/lbfs9p/lbfs/cli9p/internal/changelog"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// call returns a change's send, for records that build makes under the lock.
-func (n *Node) call(build func() []record.Record) func(context.Context) error {
-	return n.callFirst(&record.Changed{}, build)
-}
-
-// callFirst is call for a change that is followed by records which may fail.
-func (n *Node) callFirst(reply *record.Changed, build func() []record.Record) func(context.Context) error {
-	return func(ctx context.Context) error {
-		return n.wherever(ctx, func() error {
-			n.t.mu.Lock()
-			call := build()
-			n.t.mu.Unlock()
-			if err := n.t.session.Call(ctx, lbfsproto.Urgent, call...); len(reply.Dirs) == 0 {
-				return err
-			}
-			return nil
-		})
-	}
-}
-
-// changeEntry submits a change of an entry of n.
-func (n *Node) changeEntry(ctx context.Context, name string, c *change) error {
-	if n.dir == nil {
-		return linux.ENOTDIR
-	} else if err := checkName(name); err != nil {
-		return err
-	}
-	c.keys = append(c.keys, n.entryKeys(name)...)
-	return noEntry(n.t.submit(ctx, c))
-}
-
-// noEntry is for an error about an entry: a folder that is gone has none.
-func noEntry(err error) error {
-	if errors.Is(err, linux.ESTALE) {
-		return linux.ENOENT
-	}
-	return err
-}
-
-// settle takes in how a change has left an entry of n.
-func (n *Node) settle(tk ticket, name string, a *record.Attr, reply *record.Changed) *Node {
-	i := slices.IndexFunc(reply.Dirs, func(d record.Attr) bool { return d.ID == n.id })
-	return n.bind(tk, name, a, i >= 0 && n.renew(tk, &reply.Dirs[i]))
-}
-
-// A Spec describes a file to be made.
-type Spec struct {
-	Mode   p9.FileMode
-	Target string
-	RDev   uint64
-	Owner  record.Set
-}
-
-// Make creates an entry of the folder n.
-func (n *Node) Make(ctx context.Context, name string, s Spec) (*Node, error) {
-	return n.make(ctx, name, s, 0)
-}
-
-func (n *Node) make(ctx context.Context, name string, s Spec, pin record.Pin) (*Node, error) {
-	r := &record.Make{Name: name, Mode: s.Mode, Target: s.Target, RDev: s.RDev, Owner: s.Owner, Pin: pin}
-	list := &record.List{} // a new folder is about to be filled, and its lease saves a lookup for each name
-	send := n.callFirst(&r.Reply, func() []record.Record {
-		r.Dir = n.ref()
-		if list.Dir.Path = path.Join(r.Dir.Path, name); s.Mode.IsDir() && n.t.info.TermMS > 0 {
-			return []record.Record{r, list}
-		}
-		return []record.Record{r}
-	})
-	var made *Node
-	err := n.changeEntry(ctx, name, &change{
-		send: send,
-		apply: func(tk ticket) {
-			if made = n.settle(tk, name, r.Reply.File, &r.Reply); made == nil {
-				return
-			}
-			made.created, made.born, made.ownTime = n.t.now(), made.attr.CTime, made.attr.MTime
-			if made.dir != nil && list.Reply.Dir.ID == made.id && list.Reply.Next == 0 {
-				made.fill(tk, &list.Reply.Dir, list.Reply.Entries)
-			}
-		},
-	})
-	switch {
-	case err != nil:
-		return nil, err
-	case made != nil && made.KnownAttr().Mode.FileType() == s.Mode.FileType():
-		return made, nil
-	case pin != 0: // it is about to be written, so the caller must start again
-		return nil, linux.ESTALE
-	}
-	// Another has removed it already. After an error, a kernel would make it a second time.
-	ghost := &Node{t: n.t, attr: record.Attr{Mode: s.Mode, Target: s.Target, RDev: s.RDev}, gone: true, removed: true, links: []link{{n, name}}}
-	if s.Mode.IsDir() {
-		ghost.dir = &dir{}
-	}
-	return ghost, nil
-}
+// maxRaces is how often a removal or a rename starts again because another client has just replaced its file.
+const maxRaces = 32
 
 // Link gives file another name in the folder n.
 func (n *Node) Link(ctx context.Context, file *Node, name string) error {
-	r := &record.Link{Name: name}
-	if f := file.state(); f != nil {
-		if err := f.flush(ctx); err != nil { // whoever finds the new name expects the contents
-			return err
-		}
+	t := n.t
+	if err := n.prepareEntry(ctx, name); err != nil {
+		return err
 	}
-	return n.changeEntry(ctx, name, &change{
-		keys: []key{{file.id.Ino, ownAttrs}},
-		send: file.call(func() []record.Record {
-			r.File, r.Dir = file.ref(), n.ref()
-			return []record.Record{r}
-		}),
-		apply: func(tk ticket) {
-			file.carry(r.Reply.Before, r.Reply.File)
-			n.settle(tk, name, r.Reply.File, &r.Reply)
-		},
-	})
+	t.mu.Lock()
+	f, unnamed := file.file, file.unnamed
+	t.mu.Unlock()
+	if unnamed && f != nil {
+		return n.name(ctx, f, name)
+	}
+	if err := file.prepareMove(ctx, n); err != nil { // whoever finds the new name expects the contents
+		return err
+	}
+	return noEntry(n.changeEntry(ctx, func(c *changelog.Change) (bool, error) {
+		free, err := n.checkFree(name)
+		if err != nil {
+			return false, err
+		} else if file.isNameless() {
+			return false, linux.ENOENT
+		}
+		c.Kind = record.StepLink
+		c.File = file.inLog()
+		c.Dir = n.inLog()
+		c.Name = name
+		const sureLinks = 30_000
+		a := file.view()
+		return free && n.acceptsEntry(name) && n.limits().Unix && file.isCovered() && file.dir == nil &&
+			file.volume == n.volume && t.user().Owns(&a) && a.NLink < sureLinks, nil
+	}))
 }
 
-// state returns n's file, or nil.
-func (n *Node) state() *file {
+// prepareMove readies n for getting a name in the folder to.
+func (n *Node) prepareMove(ctx context.Context, to *Node) error {
+	f := n.openFile()
+	if f == nil {
+		return nil
+	}
 	n.t.mu.Lock()
-	defer n.t.mu.Unlock()
-	return n.file
+	exposed := !to.isCovered()
+	n.t.mu.Unlock()
+	if exposed {
+		f.publishLocks(ctx)
+	}
+	return f.commit(ctx)
+}
+
+// victim returns what a name in the folder n leads to, made ready to lose it; or nil.
+func (n *Node) victim(ctx context.Context, name string) (*Node, error) {
+	t := n.t
+	t.mu.Lock()
+	v, trusted := n.entry(name)
+	// Without leases, the kernel's lookup just now is as good as another.
+	trusted = trusted || v != nil && v.file == nil && !t.server.Load().hasLeases()
+	t.mu.Unlock()
+	if !trusted || t.cfg.WriteBehind {
+		var err error
+		if v, err = n.lookup(ctx, name); err != nil {
+			return nil, noEntry(err)
+		}
+	}
+	if v == nil {
+		return nil, nil
+	}
+	f := v.openFile()
+	if f == nil {
+		return v, nil
+	}
+	if err := f.secure(ctx); err != nil || v.KnownAttr().NLink <= 1 {
+		return v, err
+	}
+	return v, f.commit(ctx)
+}
+
+// checkEmpty fails if the folder n is sure to have entries, and reports whether it is sure not to.
+func (n *Node) checkEmpty(ctx context.Context) (sure bool, _ error) {
+	t := n.t
+	t.mu.Lock()
+	hasUnsent := n.hasUnsentEntries()
+	t.mu.Unlock()
+	if hasUnsent {
+		return false, linux.ENOTEMPTY
+	} else if !t.cfg.WriteBehind {
+		return false, nil
+	}
+	children, err := n.list(ctx)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	switch {
+	case err != nil || !n.isCovered(): // the server will say
+		return false, nil
+	case len(children) > 0:
+		return false, linux.ENOTEMPTY
+	}
+	return true, nil
+}
+
+func (n *Node) hasUnsentEntries() bool {
+	if n.dir == nil {
+		return false
+	}
+	for _, b := range n.dir.names {
+		if b.node != nil {
+			return true
+		}
+	}
+	return false
+}
+
+// acceptsUnlink reports whether the server is sure to take a name in the folder n from v, and a delegation covers that.
+func (n *Node) acceptsUnlink(name string, v *Node) bool {
+	dir, file := n.view(), v.view()
+	there, trusted := n.entry(name)
+	return trusted && there == v && n.acceptsEntry(name) && n.t.user().MayUnlink(&dir, &file) &&
+		v.volume == n.volume && (v.dir == nil || v.isCovered())
+}
+
+func (n *Node) isLastName() bool { return n.dir != nil || n.view().NLink <= 1 }
+
+// racing runs change again while it fails because a file that it names has been replaced meanwhile.
+func racing(change func() error) error {
+	err := change()
+	for try := 0; try < maxRaces && errors.Is(err, linux.ESTALE); try++ {
+		err = change()
+	}
+	return noEntry(err)
 }
 
 // Remove removes an entry of the folder n.
 func (n *Node) Remove(ctx context.Context, name string, isDir bool) error {
-	victim, err := n.victim(ctx, name)
-	if err != nil {
+	if err := n.prepareEntry(ctx, name); err != nil {
 		return err
 	}
-	r := &record.Remove{Name: name, IsDir: isDir}
-	// A file with another name stays in the cache: git makes each of its objects by a link and an unlink.
-	var keys []key
-	other, stays := victim.otherName(link{n, name})
-	if stays {
-		r.Linked, keys = victim.id, []key{{victim.id.Ino, ownAttrs}}
+	return racing(func() error { return n.remove(ctx, name, isDir) })
+}
+
+func (n *Node) remove(ctx context.Context, name string, isDir bool) error {
+	v, err := n.victim(ctx, name)
+	switch {
+	case err != nil:
+		return err
+	case v == nil:
+		return linux.ENOENT
+	case isDir && v.dir == nil:
+		return linux.ENOTDIR
+	case !isDir && v.dir != nil:
+		return linux.EISDIR
 	}
-	look := &record.Lookup{Name: other.name}
-	return n.changeEntry(ctx, name, &change{
-		keys: keys,
-		send: n.callFirst(&r.Reply, func() []record.Record {
-			if r.Dir = n.ref(); other.parent == nil {
-				return victim.after(r)
-			}
-			look.Dir = other.parent.ref()
-			return append(victim.after(r), look)
-		}),
-		apply: func(tk ticket) {
-			victim.unlinked()
-			if n.settle(tk, name, r.Reply.File, &r.Reply); stays {
-				victim.carry(r.Reply.Before, r.Reply.Old)
-			}
-			if other.parent != nil && look.Reply.Dir.ID == other.parent.id {
-				other.parent.bindAll(tk, []*record.Lookup{look})
-			}
-		},
+	sure := true
+	if isDir {
+		if sure, err = v.checkEmpty(ctx); err != nil {
+			return err
+		}
+	}
+	return n.changeEntry(ctx, func(c *changelog.Change) (bool, error) {
+		if err := n.checkStill(name, v); err != nil {
+			return false, err
+		}
+		if v.hasUnsentEntries() {
+			return false, linux.ENOTEMPTY
+		}
+		c.Kind = record.StepRemove
+		c.File = v.inLog()
+		c.Dir = n.inLog()
+		c.Name = name
+		c.LastName = v.isLastName()
+		return sure && n.acceptsUnlink(name, v), nil
 	})
+}
+
+// checkStill fails with ESTALE if another call has changed what a name in the folder n leads to, which was v.
+func (n *Node) checkStill(name string, v *Node) error {
+	b, unsent := n.dir.names[name]
+	if unsent && b.node != v && (b.node == nil || b.node.current() != v) || v != nil && v.removed {
+		return linux.ESTALE
+	}
+	return nil
 }
 
 // RenameFlags are those of renameat2.
 type RenameFlags struct{ NoReplace, Exchange bool }
 
+// A move is a rename that is being worked out.
+type move struct {
+	RenameFlags
+	from, to      place
+	moved, victim *Node
+}
+
 // Rename moves an entry of the folder n.
 func (n *Node) Rename(ctx context.Context, name string, to *Node, newName string, flags RenameFlags) error {
-	t := n.t
-	moved, err := n.Lookup(ctx, name)
-	if err := errors.Join(err, checkName(newName)); err != nil {
+	if err := errors.Join(n.prepareEntry(ctx, name), to.prepareEntry(ctx, newName)); err != nil {
 		return err
 	}
-	victim, err := to.victim(ctx, newName)
-	if err != nil {
+	return racing(func() error {
+		m := &move{RenameFlags: flags, from: place{n, name}, to: place{to, newName}}
+		return m.run(ctx)
+	})
+}
+
+func (m *move) run(ctx context.Context) (err error) {
+	if m.moved, err = m.from.dir.Lookup(ctx, m.from.name); err != nil {
+		return err
+	}
+	if m.victim, err = m.to.dir.victim(ctx, m.to.name); err != nil {
+		return err
+	}
+	sure, err := m.check(ctx)
+	if err != nil || m.moved == m.victim {
 		return err
 	}
 	// A save through a temporary name must not put an empty file in place of the old one.
-	if f := moved.state(); f != nil {
-		if err := f.flush(ctx); err != nil && (victim.Node != nil || ctx.Err() != nil) {
+	if err := m.moved.prepareMove(ctx, m.to.dir); err != nil && (m.victim != nil || ctx.Err() != nil) {
+		return err
+	}
+	if m.Exchange {
+		if err := m.victim.prepareMove(ctx, m.from.dir); err != nil {
 			return err
 		}
 	}
-	r := &record.Rename{Name: name, NewName: newName, NoReplace: flags.NoReplace, Exchange: flags.Exchange}
-	err = n.changeEntry(ctx, name, &change{
-		keys: append(to.entryKeys(newName), key{moved.id.Ino, ownAttrs}),
-		send: n.callFirst(&r.Reply, func() []record.Record {
-			r.Dir, r.NewDir = n.ref(), to.ref()
-			r.Guard, r.Seen = t.guard(moved, to.dir.entries[newName])
-			return victim.after(r)
-		}),
-		apply: func(tk ticket) {
-			if victim.Node != nil && victim.id != moved.id && !flags.Exchange {
-				victim.unlinked()
-			}
-			if r.Reply.File != nil && r.Reply.File.ID == moved.id {
-				moved.seenAt(link{to, newName})
-			}
-			moved.carry(r.Reply.Before, r.Reply.File)
-			n.settle(tk, name, r.Reply.Old, &r.Reply)
-			to.settle(tk, newName, r.Reply.File, &r.Reply)
-			t.noteConflict(r.Reply.Conflict, path.Join(r.NewDir.Path, newName), "another client's version")
-		},
+	return m.from.dir.changeEntry(ctx, func(c *changelog.Change) (bool, error) {
+		if err := m.build(c); err != nil {
+			return false, err
+		}
+		sure := sure && m.isAccepted()
+		c.Guard, c.Unseen = m.guard()
+		c.Guard = c.Guard || sure && m.moved.t.cfg.WriteBehind && !m.Exchange && !m.NoReplace
+		return sure, nil
 	})
-	if err == nil {
-		t.rerecord()
-	}
-	return err
 }
 
-// guard says which version a rename may replace without a conflict. A file that
-// this client made and now renames is a save, and what another client saved
-// under the new name since then, unread here, must not vanish.
-func (t *Tree) guard(moved *Node, target entry) (guarded bool, seen record.Stamp) {
-	if moved.created == 0 || !moved.attr.Mode.IsRegular() || t.info.TermMS == 0 {
-		return false, 0
+// check fails for what rename(2) refuses whatever the permissions, and reports whether nothing else of that kind can be wrong.
+func (m *move) check(ctx context.Context) (sure bool, _ error) {
+	switch {
+	case m.victim == nil && m.Exchange:
+		return false, linux.ENOENT
+	case m.victim != nil && m.NoReplace:
+		return false, linux.EEXIST
+	case m.victim == nil || m.victim == m.moved || m.Exchange:
+		return true, nil
+	case m.moved.dir == nil && m.victim.dir != nil:
+		return false, linux.EISDIR
+	case m.moved.dir != nil && m.victim.dir == nil:
+		return false, linux.ENOTDIR
+	case m.victim.dir != nil:
+		return m.victim.checkEmpty(ctx)
 	}
-	if target.node == nil {
-		return true, 0
+	return true, nil
+}
+
+func (m *move) build(c *changelog.Change) error {
+	if err := errors.Join(m.from.dir.checkStill(m.from.name, m.moved), m.to.dir.checkStill(m.to.name, m.victim)); err != nil {
+		return linux.ESTALE
+	}
+	if m.to.dir.removed {
+		return linux.ENOENT
+	}
+	if m.victim != nil && !m.Exchange && m.victim.hasUnsentEntries() {
+		return linux.ENOTEMPTY
+	}
+	c.Kind = record.StepRename
+	c.File = m.moved.inLog()
+	c.Dir = m.from.dir.inLog()
+	c.Name = m.from.name
+	c.NewDir = m.to.dir.inLog()
+	c.NewName = m.to.name
+	c.NoReplace = m.NoReplace
+	c.Exchange = m.Exchange
+	if m.victim != nil {
+		c.Victim = m.victim.inLog()
+		c.LastName = !m.Exchange && m.victim.isLastName()
+	}
+	return nil
+}
+
+// isAccepted reports whether the server is sure to make the rename, and delegations cover it.
+func (m *move) isAccepted() bool {
+	from, to := m.from.dir, m.to.dir
+	if !from.acceptsUnlink(m.from.name, m.moved) || !to.acceptsEntry(m.to.name) || from.volume != to.volume || !m.moved.canMoveTo(from, to) {
+		return false
+	}
+	if m.victim == nil {
+		there, trusted := to.entry(m.to.name)
+		return trusted && there == nil
+	}
+	return to.acceptsUnlink(m.to.name, m.victim) && (!m.Exchange || m.victim.canMoveTo(to, from))
+}
+
+// canMoveTo reports whether nothing about n itself keeps it from going from one folder to another.
+func (n *Node) canMoveTo(from, to *Node) bool {
+	if n.dir == nil || from == to {
+		return true
+	}
+	above := to
+	for above != nil && above != n && above != n.t.Root {
+		above = above.place().dir
+	}
+	return above == n.t.Root && n.may(access.Write)
+}
+
+// guard says whether the rename is a save: a file that this client made, put in
+// place of another. What another client has saved under the new name since that
+// was made, unread here, must then not vanish, and unseen says that the victim is such.
+func (m *move) guard() (isSave, unseen bool) {
+	t, own := m.moved.t, m.moved.own
+	if own == nil || own.created == 0 || !m.moved.base.Mode.IsRegular() || !t.server.Load().hasLeases() {
+		return false, false
+	}
+	v := m.victim
+	if v == nil || v.server == nil || m.to.dir.server == nil {
+		return true, false
 	}
 	// No event names an entry that was not known, or that changed while the lease was lost.
-	a, born := &target.node.attr, moved.born.Time()
-	foreign := target.foreign > moved.created || a.MTime != target.node.ownTime && a.MTime.Time().After(born) && a.CTime.Time().After(born)
-	if !foreign || t.store.Seen(a.Stamp()) {
-		seen = a.Stamp()
-	}
-	return true, seen
-}
-
-func (t *Tree) noteConflict(id, path, whose string) {
-	if id != "" {
-		t.conflicts++
-		t.log.Warn("conflict: "+whose+" lost, and is kept on the server; see lbfs conflicts", "path", "/"+path, "id", id)
-	}
+	a, born := &v.base, own.born.Time()
+	isOwn := v.own != nil && v.own.mtime == a.MTime
+	foreign := m.to.dir.server.CalledBack(m.to.name) > own.created || !isOwn && a.MTime.Time().After(born) && a.CTime.Time().After(born)
+	return true, foreign && !t.store.Seen(a.Stamp())
 }

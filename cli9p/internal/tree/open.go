@@ -12,6 +12,9 @@ import (
 	"github.com/hugelgupf/p9/linux"
 	"github.com/hugelgupf/p9/p9"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/access"
+	"github.com/lbfs9p/lbfs/cli9p/internal/draft"
+	"github.com/lbfs9p/lbfs/cli9p/internal/prefetch"
 	"github.com/lbfs9p/lbfs/cli9p/internal/store"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
@@ -20,7 +23,7 @@ import (
 // smallFile is the size up to which a file is fetched whole when it is opened.
 const smallFile = 128 << 10
 
-// A file is a regular file that is open, or has unsent changes.
+// A file is a regular file that is open, or has drafts.
 type file struct {
 	*Node
 
@@ -28,84 +31,105 @@ type file struct {
 	// and for writing while a draft is changed or goes. It is taken before Tree.mu.
 	io sync.RWMutex
 
-	handles, writers, jobs int
-	watchers               int  // handles that expect the contents to hold still
-	isNew                  bool // it was created by a handle that is still open
-	closing                bool // the writers may all be gone; see NoteClose
-	pin                    record.Pin
-	pinned                 bool // the server is known to have the pin
-	unsure                 bool // a request that names the pin may still be on its way
-	base                   *base
+	handles, writers, jobs int32
+	watchers               int32     // handles that expect the contents to hold still
+	isNew                  bool      // it was created by a handle that is still open
+	closing                bool      // the writers may all be gone; see NoteClose
+	shared                 bool      // it is locked or followed, so its users expect others to change it
+	reserved               time.Time // unless zero, it is kept open until then; see contest.go
 
-	drafts   []*draft     // the oldest first
-	open     *draft       // the last, if it is still being written
-	blank    *store.Draft // made ready for the first write; or nil
-	origin   record.Attr  // the version that the first draft changes
-	sending  *draft
-	sender   chan struct{} // closed when the goroutine that sends the drafts ends; nil if there is none
-	failure  error         // of the last attempt, while a draft is held
-	retryAt  time.Time
-	retries  int
-	lapses   int // how often its writes have failed, and been set aside as a conflict
-	partings int // how often its name has come to mean other contents than its handles wrote
+	pin    record.Pin
+	pinned bool // the server is known to have the pin
+	unsure bool // a request that names the pin may still be on its way
+	copy   *baseCopy
 
-	locks    map[lockOwner]*holding
-	lockTurn chan struct{} // closed when the last lock request so far is done; or nil
-	shared   bool          // it has been locked, so its users expect others to change it
+	drafts      draft.Stack // the oldest first
+	size        int64       // with them
+	unsentBytes int64       // in them
+	writing     *writing    // the last, if it is not yet in the log
+	resembles   []record.Stamp
+
+	timesRewritten int32 // see Rewrites
+	timesSetAside  int32 // that its writes have failed, and been kept as a conflict
+	timesReplaced  int32 // that its name has come to mean other contents than its handles wrote
+
+	locking *locking // nil until a lock is asked for
 }
 
 func (n *Node) ensureFile() *file {
 	if n.file == nil {
-		n.file = &file{Node: n}
-		n.t.files[n.file] = struct{}{}
+		n.file = &file{Node: n, size: n.base.Size}
 	}
 	return n.file
 }
 
-func (f *file) isDirty() bool { return len(f.drafts) > 0 }
+// openFile returns n's file, or nil. It takes t.mu.
+func (n *Node) openFile() *file {
+	n.t.mu.Lock()
+	defer n.t.mu.Unlock()
+	return n.file
+}
 
-// follows reports whether the open file moves on when another client commits.
-func (f *file) follows() bool { return f.shared || f.watchers == 0 }
+func (n *Node) isDirty() bool { return n.file != nil && len(n.file.drafts) > 0 }
 
 // releaseIfIdle lets go of a file that is closed and has nothing to send.
 func (f *file) releaseIfIdle() {
 	t := f.t
-	if f.handles > 0 || f.jobs > 0 || f.isDirty() || f.sender != nil || f.file != f {
+	if f.handles > 0 || f.jobs > 0 || f.file != f {
 		return
 	}
 	f.dropBase()
-	f.dropBlank()
+	if f.isNameless() && (f.logged == nil || f.logged.LastWrite() == nil) {
+		f.writing = nil
+		for _, d := range f.drafts { // nobody is left to read them
+			d.Discard()
+		}
+		f.drafts = nil
+	}
+	if f.isDirty() {
+		return
+	}
 	f.file = nil
-	delete(t.files, f)
 	if pin := f.pin; pin != 0 {
-		if t.session.Unpin(pin); f.unsure {
+		if f.logged != nil {
+			f.logged.SetPin(0)
+		}
+		t.session.Unpin(pin)
+		if f.unsure || f.hasChanges() {
 			time.AfterFunc(time.Minute, func() { t.session.Unpin(pin) })
 		}
 	}
 }
 
-func (f *file) dropBlank() {
-	if f.blank != nil {
-		f.blank.Discard()
-		f.blank = nil
-	}
+// background runs job without t.mu, and keeps the file from being released meanwhile.
+func (f *file) background(job func()) (started bool) {
+	f.jobs++
+	return f.t.spawn(func() {
+		job()
+		f.t.mu.Lock()
+		defer f.t.mu.Unlock()
+		f.jobs--
+		f.releaseIfIdle()
+	})
 }
 
 // A Handle is one opening of a regular file.
 type Handle struct {
-	f                *file
-	mode             Mode
-	lapses, partings int // the file's, when it was opened
-	closed           bool
-	streams          bool // it reads a large file that the cache lacked, and has not got far
-	reader
+	f    *file
+	mode Mode
+
+	timesSetAside, timesReplaced int32 // the file's, when it was opened
+
+	closed  bool
+	streams bool // it reads a large file that the cache lacked, and has not got far
+	reader  prefetch.Reader
 }
 
 // Mode says how a file is opened.
 type Mode struct {
 	Read, Write bool
 	Append      bool
-	Sync        bool // each write is committed before it returns
+	Sync        bool // each write is followed by a Sync
 	// Lingers says that the handle may be kept open long after its last write,
 	// so whatever it writes is committed once the writes pause.
 	Lingers bool
@@ -124,6 +148,16 @@ func ModeOf(flags uint32) Mode {
 
 func (m Mode) watches() bool { return m.Read || !m.Append }
 
+func (m Mode) needs() (want p9.FileMode) {
+	if m.Read {
+		want |= access.Read
+	}
+	if m.Write {
+		want |= access.Write
+	}
+	return want
+}
+
 // Node returns the file that h is open on.
 func (h *Handle) Node() *Node { return h.f.Node }
 
@@ -140,17 +174,24 @@ func (h *Handle) Reopen(m Mode) *Handle {
 func (n *Node) newHandle(m Mode) *Handle {
 	f := n.ensureFile()
 	f.count(m, +1)
-	return &Handle{f: f, mode: m, lapses: f.lapses, partings: f.partings}
+	return &Handle{f: f, mode: m, timesSetAside: f.timesSetAside, timesReplaced: f.timesReplaced}
 }
 
-func (f *file) count(m Mode, n int) {
-	if f.handles += n; m.Write {
-		f.writers, f.closing = f.writers+n, f.closing && n < 0
+func (f *file) count(m Mode, n int32) {
+	f.handles += n
+	if m.Write {
+		f.writers += n
+		f.closing = f.closing && n < 0
 	}
 	if m.watches() {
 		f.watchers += n
 	}
 	f.isNew = f.isNew && f.writers > 0
+	if f.handles > 0 {
+		f.t.open[f] = struct{}{}
+	} else {
+		delete(f.t.open, f)
+	}
 }
 
 // ErrSuperseded means that a node is not what its name now leads to.
@@ -159,85 +200,95 @@ var ErrSuperseded error = &record.Error{Errno: linux.ESTALE, Text: "the file has
 // Open opens the file's present version. If n is not that, it fails with
 // ErrSuperseded, unless anyway is set.
 func (n *Node) Open(ctx context.Context, m Mode, anyway bool) (*Handle, error) {
-	t := n.t
-	if f := n.state(); f != nil && f.isAppending() { // others' appends do not show under ours
-		if err := f.flush(ctx); ctx.Err() != nil {
+	if f := n.openFile(); f != nil && f.hidesOthersAppends() {
+		if err := f.commit(ctx); ctx.Err() != nil {
 			return nil, err
 		}
 	}
-	var want p9.FileMode
-	if m.Read {
-		want |= MayRead
-	}
-	if m.Write {
-		want |= MayWrite
-	}
-	if err := n.Access(ctx, want); err != nil {
+	if err := n.Access(ctx, m.needs()); err != nil {
 		return nil, err
 	}
-	t.mu.Lock()
+	h, err := n.open(m, anyway)
+	if err == nil {
+		err = h.prepare(ctx)
+	}
+	if err == nil {
+		return h, nil
+	}
+	if h != nil {
+		h.Release()
+	}
+	if !errors.Is(err, linux.ESTALE) {
+		return nil, err
+	}
+	n.t.mu.Lock()
+	defer n.t.mu.Unlock()
+	n.contest()
+	return nil, ErrSuperseded
+}
+
+// open takes t.mu.
+func (n *Node) open(m Mode, anyway bool) (*Handle, error) {
+	n.t.mu.Lock()
+	defer n.t.mu.Unlock()
+	n.observe()
+	isReserved := n.file != nil && !n.file.reserved.IsZero()
 	switch {
 	case n.dir != nil:
-		t.mu.Unlock()
 		return nil, linux.EISDIR
-	case !n.attr.Mode.IsRegular():
-		t.mu.Unlock()
+	case !n.base.Mode.IsRegular():
 		return nil, linux.ENXIO
-	case (n.retired || n.gone) && !n.removed && !anyway && n.reserved.IsZero():
-		t.mu.Unlock()
-		n.contest()
+	case (n.retired || n.gone) && !n.removed && !anyway && !isReserved:
 		return nil, ErrSuperseded
 	}
-	h, a := n.newHandle(m), n.attr
-	if m.Read && a.Size > 0 {
-		t.recent = slices.Insert(slices.DeleteFunc(t.recent, func(s record.Stamp) bool { return s == a.Stamp() }), 0, a.Stamp())
-		t.recent = t.recent[:min(len(t.recent), 8)]
+	if m.Read && n.base.Size > 0 && !n.isDirty() {
+		n.t.noteRead(recentRead{n.base.Stamp(), n.base.Size})
 	}
-	t.mu.Unlock()
-	if err := h.prepare(ctx, &a); err != nil {
-		h.Release()
-		if errors.Is(err, linux.ESTALE) {
-			n.contest()
-			return nil, ErrSuperseded
-		}
-		return nil, err
-	}
-	return h, nil
+	return n.newHandle(m), nil
+}
+
+// A recentRead is a version that a program has opened, and may be about to write again under another name.
+type recentRead struct {
+	stamp record.Stamp
+	size  int64
+}
+
+func (t *Tree) noteRead(r recentRead) {
+	const kept = 8
+	t.recent = slices.DeleteFunc(t.recent, func(old recentRead) bool { return old == r })
+	t.recent = slices.Insert(t.recent[:min(len(t.recent), kept-1)], 0, r)
 }
 
 // prepare makes sure that h can go on reading whatever becomes of the file's
 // name: by having all of the file, or a pin on it.
-func (h *Handle) prepare(ctx context.Context, a *record.Attr) error {
+func (h *Handle) prepare(ctx context.Context) error {
 	f, t := h.f, h.f.t
-	whole := t.store.Has(a)
 	t.mu.Lock()
-	pinning := f.pin == 0 && (h.mode.Write || h.mode.pins || !whole && a.Size > smallFile)
+	base, server := f.base, f.server
+	whole := t.store.Has(&base)
+	// Under a delegation, no other client takes a writer's file away without asking first.
+	pinning := server != nil && f.pin == 0 && (h.mode.pins || !whole && base.Size > smallFile && h.mode.Read || h.mode.Write && !f.isCovered())
 	if pinning {
-		f.pin = t.session.NewPin()
+		f.takePin()
 	}
-	reads := !h.mode.Write && !f.isDirty()
-	atOnce := a.Size <= smallFile
-	if reads {
-		// The base keeps the copy in the cache. A changed file costs least in one
-		// piece, since moved bytes are looked for only around the piece that is fetched.
-		b := f.currentBase()
-		atOnce = atOnce || !whole && a.Size <= aheadSize && b.blob.Follows()
+	reads := server != nil && !h.mode.Write && !f.isDirty()
+	head := record.Range{Len: base.Size}
+	// A changed file costs least in one piece, since moved bytes are looked for only around the piece that is fetched.
+	if reads { // the copy stays in the cache while it is the base
+		follows := f.currentBase().blob.Follows()
+		if base.Size > smallFile && (base.Size > prefetch.SmallFile || !follows) {
+			head.Len = store.BlockSize
+		}
 	}
 	t.mu.Unlock()
 	if reads {
-		t.opened(h, a, whole)
+		streams := t.ahead.opened(server, whole)
+		t.mu.Lock()
+		h.streams = streams
+		t.mu.Unlock()
 	}
 	if reads && !whole {
-		head := record.Range{Len: a.Size}
-		if !atOnce {
-			head.Len = store.BlockSize
-		}
-		// Any other failure is the read's to report, if there is one.
-		err := errMoving
-		for try := 0; try < 3 && errors.Is(err, errMoving); try++ {
-			err = lens{file: f}.ensure(ctx, lbfsproto.Urgent, head, record.Range{})
-		}
-		if err != nil && !errors.Is(err, errMoving) && !errors.Is(err, errUncached) {
+		if err := f.fetchHead(ctx, head); err != nil {
 			return err
 		}
 	}
@@ -249,104 +300,77 @@ func (h *Handle) prepare(ctx context.Context, a *record.Attr) error {
 	return nil
 }
 
-// background runs job, and keeps the file from being released meanwhile. t.mu is held.
-func (f *file) background(job func()) bool {
-	f.jobs++
-	return f.t.spawn(func() {
-		job()
-		f.t.mu.Lock()
-		defer f.t.mu.Unlock()
-		f.jobs--
-		f.releaseIfIdle()
-	})
+// fetchHead fails only if the file cannot be opened. Anything else is a read's to report, if there is one.
+func (f *file) fetchHead(ctx context.Context, head record.Range) error {
+	err := errMoving
+	for try := 0; try < 3 && errors.Is(err, errMoving); try++ {
+		err = versionReader{file: f}.ensure(ctx, lbfsproto.Urgent, head, record.Range{})
+	}
+	if errors.Is(err, errMoving) || errors.Is(err, errUncached) {
+		return nil
+	}
+	return err
 }
 
-// secure pins a file that may be needed after it has lost its name.
+// takePin gives the file a pin, which the next request about it makes on the server.
+func (f *file) takePin() {
+	if f.pin != 0 {
+		return
+	}
+	f.pin = f.t.session.NewPin()
+	if f.logged != nil {
+		f.logged.SetPin(f.pin)
+	}
+}
+
+// secure pins an open file that may be needed after it has lost its name.
 func (f *file) secure(ctx context.Context) error {
 	t := f.t
 	t.mu.Lock()
-	a, done := f.attr, f.pinned || f.file != f
-	if t.mu.Unlock(); done {
+	wanted := !f.pinned && f.file == f && f.server != nil && f.handles > 0
+	if wanted && !t.store.Has(&f.base) && f.drafts.KeepOf(f.base.Size) > 0 {
+		f.takePin()
+	}
+	wanted = wanted && f.pin != 0
+	t.mu.Unlock()
+	if !wanted {
 		return nil
 	}
-	whole := t.store.Has(&a)
+	err := f.ask(ctx, func(ref record.Ref) record.Record { return &record.Stat{File: ref} })
 	t.mu.Lock()
-	if f.pin == 0 && !whole {
-		f.pin = t.session.NewPin()
-	}
-	done = f.pin == 0 || f.file != f
-	if t.mu.Unlock(); done {
-		return nil
-	}
-	err := f.ask(ctx, lbfsproto.Urgent, func() []record.Record {
-		return []record.Record{&record.Stat{File: f.ref()}}
-	}, func(ticket) { f.pinned = true })
+	defer t.mu.Unlock()
+	f.pinned = f.pinned || err == nil
 	if errors.Is(err, linux.ESTALE) {
 		return nil
 	}
 	return err
 }
 
-// Create makes a regular file in the folder n, and opens it.
-func (n *Node) Create(ctx context.Context, name string, s Spec, m Mode) (*Handle, error) {
-	t := n.t
-	s.Mode = p9.ModeRegular | s.Mode.Permissions()
-	pin := t.session.NewPin()
-	blank := t.store.NewDraft()
-	ready := meanwhile(func() { _ = blank.Open() }) // or else the first write does it
-	made, err := n.make(ctx, name, s, pin)
-	if ready(); err != nil {
-		blank.Discard()
-		if ctx.Err() != nil {
-			time.AfterFunc(time.Minute, func() { t.session.Unpin(pin) })
-		}
-		t.session.Unpin(pin)
-		return nil, err
-	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	h := made.newHandle(m)
-	if f := h.f; f.pin == 0 {
-		f.pin, f.pinned, f.isNew = pin, true, m.Write
-	} else {
-		t.session.Unpin(pin)
-	}
-	if f := h.f; f.blank == nil && !f.isDirty() {
-		f.blank = blank
-	} else {
-		blank.Discard()
-	}
-	return h, nil
+// IsLeftBehind reports whether n shows a version that has been replaced, in a file that still has a name.
+func (n *Node) IsLeftBehind() bool {
+	n.t.mu.Lock()
+	defer n.t.mu.Unlock()
+	n.observe()
+	return n.retired && !n.gone && !n.follows()
 }
 
-// Flush commits what has been written to the file, if h can write. If that
-// fails, the changes stay in the cache and are sent when they can be.
-func (h *Handle) Flush(ctx context.Context) error {
-	if !h.mode.Write {
-		return nil
+// Follow makes those who have n open move on to the present version, now and from now on, as is right for a log.
+func (n *Node) Follow() {
+	n.t.mu.Lock()
+	defer n.t.mu.Unlock()
+	if n.file != nil {
+		n.file.shared = true
 	}
-	return h.Sync(ctx)
 }
 
-// NoteClose says that h may have been closed for the last time, with its Release
-// yet to come. Until the file is written again, no change waits for a commit.
-func (h *Handle) NoteClose() {
-	h.f.t.mu.Lock()
-	defer h.f.t.mu.Unlock()
-	h.f.closing = true
-}
-
-// Sync is Flush for any handle.
-func (h *Handle) Sync(ctx context.Context) error {
-	if err := h.f.flush(ctx); err != nil {
-		return err
+// Rewrites counts the times that an open file has followed a commit which replaced some of its bytes.
+func (n *Node) Rewrites() int {
+	n.t.mu.Lock()
+	defer n.t.mu.Unlock()
+	if n.file == nil {
+		return 0
 	}
-	h.f.t.mu.Lock()
-	defer h.f.t.mu.Unlock()
-	if h.mode.Write && h.lapses != h.f.lapses {
-		return errSetAside
-	}
-	return nil
+	return int(n.file.timesRewritten)
 }
 
 // Release ends the handle without waiting. Its locks go, and if it was the last
@@ -361,15 +385,13 @@ func (h *Handle) Release() {
 	h.closed = true
 	h.releaseLocks()
 	f.count(h.mode, -1)
-	unsent, abandoned := f.writers == 0 && f.open != nil, f.removed && f.handles == 0 && f.isDirty()
 	if f.handles == 0 {
 		f.dropBase()
 	}
 	f.releaseIfIdle()
+	unsent := f.writers == 0 && f.writing != nil
 	t.mu.Unlock()
-	if abandoned {
-		f.abandon()
-	} else if unsent {
-		f.commitSoon()
+	if unsent {
+		_, _ = f.logDraft() // a failure has been logged
 	}
 }

@@ -2,227 +2,314 @@
 
 package tree
 
-// Saving. A flush closes the open draft, and records it while one goroutine for
-// each file sends the drafts in order. A draft that fails is held: it is
-// made durable, and tried again until it goes through or the user discards it.
+// Saving. A commit puts the draft that is being written into the log.
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"time"
 
-	"github.com/lbfs9p/lbfs/cli9p/internal/session"
+	"github.com/lbfs9p/lbfs/cli9p/internal/changelog"
+	"github.com/lbfs9p/lbfs/cli9p/internal/draft"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// flush commits all that has been written so far.
-func (f *file) flush(ctx context.Context) error {
-	t := f.t
-	last, unrecorded := f.closeDraft()
-	if unrecorded {
-		defer f.recordAll(false) // whatever is left
-		defer meanwhile(func() { f.recordAll(false) })()
+// Flush commits what has been written to the file, if h can write. If that
+// fails, the changes stay in the cache and are sent when they can be.
+func (h *Handle) Flush(ctx context.Context) error {
+	if !h.mode.Write {
+		return nil
 	}
-	for started := false; last != nil; {
-		t.mu.Lock()
-		pending := f.isDirty() && f.drafts[0].since <= last.Number && !f.removed
-		if pending && f.sender == nil && (!started || f.failure == nil) {
-			f.startSender()
-		}
-		sender, failure := f.sender, f.failure
-		if t.mu.Unlock(); !pending {
-			break
-		} else if sender == nil {
-			return failure
-		}
-		if err := wait(ctx, sender); err != nil {
+	if err := h.f.commit(ctx); err != nil {
+		return err
+	}
+	return h.checkSetAside()
+}
+
+// Sync is Flush for any handle, and returns when the changes would survive a power cut.
+func (h *Handle) Sync(ctx context.Context) error {
+	f, t := h.f, h.f.t
+	if err := f.commit(ctx); err != nil {
+		return err
+	}
+	t.mu.Lock()
+	logged := f.logged
+	t.mu.Unlock()
+	if logged != nil {
+		t.log.Order(logged)
+	}
+	if err := t.SyncLog(ctx); err != nil {
+		return err
+	}
+	if logged != nil {
+		if err := logged.Refusal(); err != nil {
 			return err
 		}
-		started = true
+	}
+	return h.checkSetAside()
+}
+
+// SyncLog returns when all changes whose calls have returned would survive a power cut.
+func (t *Tree) SyncLog(ctx context.Context) error {
+	if !t.cfg.WriteBehind || t.log.Sync() == nil {
+		return nil
+	}
+	return t.drain(ctx, t.checkAway) // the server's disk will have to do
+}
+
+// checkSetAside takes t.mu.
+func (h *Handle) checkSetAside() error {
+	h.f.t.mu.Lock()
+	defer h.f.t.mu.Unlock()
+	if h.mode.Write && h.timesSetAside != h.f.timesSetAside {
+		return errSetAside
 	}
 	return nil
 }
 
-// commitSoon is flush without waiting.
-func (f *file) commitSoon() {
-	if _, unrecorded := f.closeDraft(); unrecorded {
-		f.recordAll(false)
-	}
-	f.t.mu.Lock()
-	defer f.t.mu.Unlock()
-	if f.sender == nil && f.isDirty() && !f.removed {
-		f.startSender()
-	}
+// NoteClose says that h may have been closed for the last time, with its Release
+// yet to come. Until the file is written again, no change waits for a commit.
+func (h *Handle) NoteClose() {
+	h.f.t.mu.Lock()
+	defer h.f.t.mu.Unlock()
+	h.f.closing = true
 }
 
-// closeDraft ends the writing of the open draft. It returns the last draft or
-// nil, and whether that was the open one, which the caller must then record.
-func (f *file) closeDraft() (last *draft, unrecorded bool) {
-	f.io.Lock()
-	defer f.io.Unlock()
-	f.t.mu.Lock()
-	defer f.t.mu.Unlock()
-	if f.isDirty() && !f.removed {
-		last = f.drafts[len(f.drafts)-1]
-	}
-	if unrecorded = last != nil && f.open != nil; unrecorded {
-		f.open = nil
-	}
-	return last, unrecorded
-}
+// IsDirty reports whether the file has writes that have not been committed.
+func (h *Handle) IsDirty() bool { return h.f.unloggedDraft() != nil }
 
-// closed returns the drafts that are no longer written.
-func (f *file) closed() []*draft {
-	return slices.DeleteFunc(slices.Clone(f.drafts), func(d *draft) bool { return d == f.open })
-}
-
-// takeOff removes and discards the drafts for which doomed, which runs under t.mu, holds.
-func (f *file) takeOff(doomed func(*draft) bool) {
-	f.io.Lock()
-	defer f.io.Unlock()
-	f.takeOffLocked(doomed)
-}
-
-func (f *file) takeOffLocked(doomed func(*draft) bool) {
+// commit logs what has been written so far, and waits for the server unless that can stay behind.
+func (f *file) commit(ctx context.Context) error {
 	t := f.t
-	var gone []*draft
+	if f.unloggedDraft() != nil {
+		if err := t.throttle(ctx); err != nil {
+			return err
+		}
+	}
+	awaited, err := f.logDraft()
+	switch {
+	case err != nil:
+		return err
+	case awaited != nil:
+		err = t.log.Await(ctx, awaited)
+	default: // an earlier commit may have failed, or still be on its way
+		if last := f.lastAwaitedWrite(); last != nil {
+			err = t.log.Push(ctx, last)
+		}
+	}
+	if err != nil && ctx.Err() == nil && !t.Connected() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.logger.Error("cannot save; the changes are kept in the cache, and will be sent when they can be", "path", "/"+f.path(), "err", err)
+	}
+	return err
+}
+
+// lastAwaitedWrite takes t.mu.
+func (f *file) lastAwaitedWrite() *changelog.Entry {
+	f.t.mu.Lock()
+	defer f.t.mu.Unlock()
+	if f.logged == nil || f.isNameless() {
+		return nil
+	}
+	if last := f.logged.LastWrite(); last != nil && !last.Behind {
+		return last
+	}
+	return nil
+}
+
+// push is commit, but also waits for the changes of the file that have stayed behind.
+func (f *file) push(ctx context.Context) error {
+	t := f.t
+	if err := f.commit(ctx); err != nil {
+		return err
+	}
 	t.mu.Lock()
-	f.drafts = slices.DeleteFunc(f.drafts, func(d *draft) bool {
-		if !doomed(d) {
-			return false
-		}
-		if gone = append(gone, d); d == f.open {
-			f.open = nil
-		}
-		return true
+	logged := f.logged
+	t.mu.Unlock()
+	if logged == nil || !logged.HasChanges() {
+		return nil
+	}
+	return t.whileServerIsThere(ctx, t.checkAway, func(ctx context.Context) error {
+		return t.log.Drain(ctx, func(c *changelog.Change) bool { return c.File == logged && c.Behind })
 	})
-	var heir *draft
-	if !f.isDirty() {
-		f.failure, f.retries = nil, 0
-	} else if first := f.drafts[0]; first.After != 0 {
-		if first.After = 0; first != f.open {
-			heir = first
-		}
-	}
-	f.releaseIfIdle()
-	t.mu.Unlock()
-	if heir != nil { // a crash must not leave it without a base
-		_ = f.record(heir, false) // it has been logged
-	}
-	for _, d := range gone {
-		t.drop(d)
-	}
 }
 
-func (f *file) startSender() {
-	done := make(chan struct{})
-	f.sender = done
-	if !f.t.spawn(func() { f.sendAll(done) }) {
-		f.sender, f.failure = nil, session.ErrAway
+// logDraft puts the draft that is being written into the log, and returns its
+// entry if a call has to wait for that. It takes f.io and t.mu.
+func (f *file) logDraft() (awaited *changelog.Entry, _ error) {
+	f.io.Lock()
+	defer f.io.Unlock()
+	f.t.mu.Lock()
+	w, nameless := f.writing, f.isNameless()
+	f.t.mu.Unlock()
+	if w == nil || nameless {
+		return nil, nil
 	}
+	return f.logSealed(w)
 }
 
-// sendAll sends the drafts that are closed by now.
-func (f *file) sendAll(done chan struct{}) {
+// logSealed seals w, and does the rest of logDraft. It needs f.io, and takes t.mu.
+func (f *file) logSealed(w *writing) (awaited *changelog.Entry, _ error) {
 	t := f.t
-	began := time.Now()
-	t.mu.Lock()
-	closed := f.closed()
-	t.mu.Unlock()
-	var err error
-	for len(closed) > 0 && err == nil {
-		f.supersede()
-		d := f.next(closed[len(closed)-1].Number)
-		if d == nil {
-			break
-		}
-		err = f.send(d)
+	if err := f.dropIfTorn(w); err != nil {
+		return nil, err
 	}
-	if err != nil {
-		if f.recordAll(true); t.session.Connected() {
-			f.keepUp()
-		}
-	}
-	t.watching().Drop(f.affected())
-
+	w.Seal()
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	f.sender, f.sending = nil, nil
-	f.failure = nil
-	switch close(done); {
-	case f.removed:
-		t.spawn(f.abandon)
-	case err != nil && f.isDirty():
-		f.hold(err, time.Since(began))
-	case len(f.closed()) > 0:
-		f.startSender()
+	if f.writing != w {
+		return nil, nil
 	}
-	f.releaseIfIdle()
+	f.writing = nil
+	if f.isNameless() {
+		return nil, nil
+	}
+	defer f.rest()
+	if w.IsEmpty() {
+		defer f.takeOff(func(d *draft.Draft) bool { return d == w.Draft })
+	}
+	return t.append(func(c *changelog.Change) (sure bool, _ error) { return f.buildWrite(c, w), nil })
 }
 
-// affected returns the nodes that a commit may have changed, of which no event will tell.
-func (f *file) affected() []Stale {
-	f.t.mu.Lock()
-	defer f.t.mu.Unlock()
-	stale := []Stale{{Node: f.Node}, {Node: f.t.node(f.id.Ino)}}
-	if l := f.link(); l.parent != nil {
-		stale = append(stale, Stale{Node: l.parent.dir.entries[l.name].node})
-	}
-	return stale
-}
-
-// supersede drops the drafts before one that replaces everything. They are
-// pointless, and may be ones that cannot be sent.
-func (f *file) supersede() {
+// dropIfTorn discards a draft that has cut the file short, and then lost a write
+// for want of room in the cache: the old version is worth more than a part of
+// the new one. It needs f.io, and takes t.mu.
+func (f *file) dropIfTorn(w *writing) error {
 	t := f.t
 	t.mu.Lock()
-	closed := f.closed()
+	torn := w.failure != nil && f.writing == w && !f.isNameless() && w.KeepOf(f.sizeBelow()) < f.sizeBelow()
+	if !torn {
+		t.mu.Unlock()
+		return nil
+	}
+	t.logger.Error("a write failed, so the file keeps its old contents", "path", "/"+f.path(), "err", w.failure)
+	f.takeOff(func(d *draft.Draft) bool { return d == w.Draft })
+	f.version++
+	f.timesReplaced++
+	f.pending = nil
+	stale := append(t.rebuild(nil), Stale{Node: f.Node})
+	f.rest()
+	watcher := t.watcher
 	t.mu.Unlock()
-	var whole *draft
-	var sets bool // an earlier one changes the mode or the owner
-	for _, d := range closed {
-		if d.isWhole() && !d.Suspect && !sets {
-			whole = d
-		}
-		sets = sets || d.Set.HasMode || d.Set.HasUID || d.Set.HasGID
+	watcher.Drop(stale)
+	return w.failure
+}
+
+func (f *file) buildWrite(c *changelog.Change, w *writing) (sure bool) {
+	a := f.view()
+	c.Set = w.set
+	if !f.t.user().Owns(&a) { // the server sets the time of a write itself
+		c.Set = record.Set{}
 	}
-	if whole == nil || whole == closed[0] {
-		return
+	switch {
+	case !w.IsEmpty():
+		c.Kind = record.StepWrite
+		c.Draft = w.Draft
+		c.Locked = w.locked
+		c.Suspect = w.stranded && w.IsPatch()
+		c.Override = a.Mode&0o200 == 0 || f.base.Mode&0o200 == 0 // it was made so, or changed while it was open
+		f.noteResemblances()
+	case c.Set != record.Set{}:
+		c.Kind = record.StepSetAttr
+	default:
+		return false
 	}
-	// If the first has been committed, only its answer tells that version from another client's.
-	if _, err := f.inquire(t.ctx, closed[0]); errors.Is(err, errNotMade) {
-		f.takeOff(func(d *draft) bool {
-			whole.since = min(whole.since, d.since)
-			return d.Number < whole.Number
-		})
+	c.Time = w.ctime
+	c.File = f.inLog()
+	c.Dir = f.folderInLog()
+	return f.isCovered() && w.locked == 0 && (a.Mode&setID == 0 || w.IsEmpty())
+}
+
+// dropSuperseded takes off the drafts that a new one has made pointless. It needs f.io too.
+func (f *file) dropSuperseded(effect changelog.Effect) {
+	doomed := effect.Obsolete
+	for _, e := range effect.Gone {
+		doomed = append(doomed, e.Draft)
+	}
+	if len(doomed) > 0 {
+		f.takeOff(func(d *draft.Draft) bool { return slices.Contains(doomed, d) })
 	}
 }
 
-// next returns the first draft to send, if it stands for one numbered up to last.
-func (f *file) next(last uint64) (d *draft) {
+// noteResemblances notes the versions that were at hand when the file was
+// written, since editors and linkers write under a new name.
+func (f *file) noteResemblances() {
+	t := f.t
+	f.resembles = nil
+	for _, r := range t.recent {
+		if len(f.resembles) < 3 && r.size <= 2*f.size+4096 && f.size <= 2*r.size+4096 {
+			f.resembles = append(f.resembles, r.stamp)
+		}
+	}
+	// A journal holds old pieces of a file that is being changed.
+	for other := range t.open {
+		if other != f && other.writers > 0 && !other.isNew && other.base.Size > f.size && len(f.resembles) < 5 {
+			f.resembles = append(f.resembles, other.base.Stamp())
+		}
+	}
+}
+
+// hidesOthersAppends reports whether the file has appends that others' may come before. It takes f.io and t.mu.
+func (f *file) hidesOthersAppends() bool {
+	f.io.RLock()
+	defer f.io.RUnlock()
 	f.t.mu.Lock()
 	defer f.t.mu.Unlock()
-	if f.isDirty() && f.drafts[0] != f.open && f.drafts[0].since <= last && !f.removed {
-		d = f.drafts[0]
+	if !f.isDirty() || !f.drafts[len(f.drafts)-1].Append || f.isNameless() {
+		return false
 	}
-	f.sending = d
-	return d
+	return !f.isCovered() && f.logged.Refusal() == nil
 }
 
-// hold keeps the drafts for later. t.mu is held.
-func (f *file) hold(err error, took time.Duration) {
-	if errors.Is(err, context.Canceled) {
-		err = session.ErrAway
+// logOpenDrafts commits all that is being written, without waiting. It takes t.mu.
+func (t *Tree) logOpenDrafts() {
+	for _, f := range t.openFiles(func(f *file) bool { return f.writing != nil }) {
+		_, _ = f.logDraft() // a failure has been logged
 	}
-	for _, d := range f.closed() {
-		d.late = true
+}
+
+// tendFiles commits the open files that are due.
+func (t *Tree) tendFiles() {
+	t.every(250*time.Millisecond, func() {
+		if !t.Connected() {
+			return
+		}
+		for _, f := range t.openFiles(func(f *file) bool { return f.writing != nil }) {
+			if f.isDue(time.Now()) {
+				_, _ = f.logDraft() // a failure has been logged
+			}
+		}
+	})
+}
+
+// isDue reports whether the draft should be committed though the file is still
+// open. A log should reach the server; half of an overwrite should not. It takes f.io and t.mu.
+func (f *file) isDue(now time.Time) bool {
+	f.io.RLock()
+	defer f.io.RUnlock()
+	f.t.mu.Lock()
+	defer f.t.mu.Unlock()
+	w := f.writing
+	if w == nil || f.isNameless() || w.failure != nil || len(f.drafts) > 1 && !f.isCovered() {
+		return false
 	}
-	if f.retries == 0 {
-		f.t.log.Error("cannot save; the changes are kept in the cache, and will be sent when they can be", "path", "/"+f.path(), "err", err)
+	age, quiet := now.Sub(w.begun), now.Sub(w.written)
+	below := f.sizeBelow()
+	kept := w.KeepOf(below)
+	switch {
+	case w.Append:
+		// The kernel splits a write at the end of a page, and the halves must go together.
+		return age > time.Second && (quiet > 100*time.Millisecond || f.size%4096 != 0)
+	case f.locking != nil && len(f.locking.holdings) > 0:
+		return false
+	case w.lingers || w.written.IsZero():
+		return min(age, quiet) > 2*time.Second
+	case len(w.Extents) == 0 || w.Extents[0].Off < kept:
+		return false
+	case kept < below && !w.endsLine: // only whole lines make it a log that has been begun again
+		return false
 	}
-	if errors.Is(err, session.ErrAway) { // then the time went in waiting, not in work
-		took = 0
-	}
-	f.failure, f.retryAt = err, time.Now().Add(max(time.Second<<min(f.retries, 2), 10*took))
-	f.retries++
+	const trickle = 64 << 10 // bytes a second
+	return age > 2*time.Second && (quiet > 2*time.Second || float64(w.Bytes()) < trickle*age.Seconds())
 }

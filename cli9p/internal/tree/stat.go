@@ -9,77 +9,111 @@ import (
 	"github.com/hugelgupf/p9/linux"
 	"github.com/hugelgupf/p9/p9"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/access"
+	"github.com/lbfs9p/lbfs/cli9p/internal/changelog"
+	"github.com/lbfs9p/lbfs/cli9p/internal/known"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
 // standsAlone reports whether n's attributes are its own, whatever the server has.
 func (n *Node) standsAlone() bool {
-	return n.retired || n.removed || n.gone && n.file == nil || n.file != nil && n.file.isDirty()
+	return n.server == nil || n.removed || n.isDirty() || n.retired && (n.gone || !n.follows()) || n.gone && n.file == nil
+}
+
+// ask sends the record that build, which runs under t.mu, makes for n as the server has it.
+// If n has moved, ask finds it and tries again.
+func (n *Node) ask(ctx context.Context, build func(record.Ref) record.Record) error {
+	return n.wherever(ctx, func(ref record.Ref) error {
+		n.t.mu.Lock()
+		r := build(ref)
+		n.t.mu.Unlock()
+		return n.t.session.Call(ctx, lbfsproto.Urgent, r)
+	})
+}
+
+// wherever calls try with how a record names n, and again if that fails because
+// n has been moved meanwhile, by this client or another.
+func (n *Node) wherever(ctx context.Context, try func(record.Ref) error) error {
+	t := n.t
+	t.mu.Lock()
+	server := n.server
+	t.mu.Unlock()
+	if server == nil {
+		return linux.ESTALE
+	}
+	var tried record.Ref
+	once := func() error {
+		t.mu.Lock()
+		tried = n.ref()
+		t.mu.Unlock()
+		return try(tried)
+	}
+	return server.Wherever(ctx, func() error {
+		err := once()
+		if !errors.Is(err, linux.ESTALE) {
+			return err
+		}
+		if _, err := t.log.AwaitLanding(ctx, func(c *changelog.Change) bool { return c.Name != "" && c.Behind }); err != nil {
+			return err
+		}
+		if server.Ref().Path == tried.Path {
+			return err
+		}
+		return once()
+	})
 }
 
 // refresh makes n's attributes current, or retires it.
 func (n *Node) refresh(ctx context.Context) error {
 	t := n.t
 	t.mu.Lock()
-	done, l, gone := n.isTrusted() || n.standsAlone(), n.link(), n.gone
-	if t.mu.Unlock(); done {
+	done := n.observe() || n.standsAlone()
+	server := n.server
+	t.mu.Unlock()
+	if done {
 		return nil
 	}
-	var err error
-	if n.dir != nil {
-		err = n.refreshFolder(ctx, true)
-	} else {
-		var now *Node
-		if l.parent != nil && !gone {
-			now, err = l.parent.lookup(ctx, l.name)
-		}
-		if err == nil && (now == nil || now.id != n.id) || errors.Is(err, linux.ESTALE) {
-			err = n.restat(ctx)
-		}
-	}
-	if !errors.Is(err, linux.ESTALE) {
-		return err
+	err := server.Refresh(ctx)
+	if n.dir == nil && (errors.Is(err, known.ErrMoved) || errors.Is(err, linux.ESTALE)) {
+		err = n.restat(ctx)
+	} else if errors.Is(err, linux.ESTALE) { // perhaps for a rename of this client's
+		err = n.wherever(ctx, func(record.Ref) error { return server.Refresh(ctx) })
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	n.gone, n.retired, n.learned = true, n.dir == nil, t.now()
-	return nil
-}
-
-// refreshFolder may take along the entries that have been called back: a path
-// that leads through a changed folder is likely to end at one of them.
-func (n *Node) refreshFolder(ctx context.Context, withEntries bool) error {
-	var own *record.Lookup
-	var entries []*record.Lookup
-	err := n.ask(ctx, lbfsproto.Urgent, func() []record.Record {
-		if own = (&record.Lookup{Dir: n.ref()}); withEntries && n.dir.isLeased(n.t) {
-			entries = n.staleLookups("")
-		}
-		return append([]record.Record{own}, records(entries)...)
-	}, func(tk ticket) {
-		n.renew(tk, &own.Reply.Dir)
-		n.bindAll(tk, entries)
-	})
-	if _, refused := errors.AsType[*record.Error](err); refused && len(entries) > 0 && own.Reply.Dir.ID == n.id {
-		return n.refreshFolder(ctx, false) // as when the folder can no longer be searched
+	if errors.Is(err, linux.ESTALE) {
+		server.MarkGone()
+		n.gone = true
+		n.retired = n.dir == nil
+		return nil
 	}
+	n.observe()
 	return err
 }
 
 // restat asks about a file that is not where it was, without a lease.
 func (n *Node) restat(ctx context.Context) error {
 	var r *record.Stat
-	return n.ask(ctx, lbfsproto.Urgent, func() []record.Record {
-		r = &record.Stat{File: n.ref(), Latest: n.file != nil && n.file.follows()}
-		return []record.Record{r}
-	}, func(tk ticket) {
-		if n.gone = r.Reply.NLink == 0; !n.gone {
-			n.t.learn(tk, &r.Reply, false)
-		} else if !n.standsAlone() {
-			n.follow(&r.Reply)
-		}
+	err := n.ask(ctx, func(ref record.Ref) record.Record {
+		r = &record.Stat{File: ref, Latest: n.file != nil && n.follows()}
+		return r
 	})
+	if err != nil {
+		return err
+	}
+	t := n.t
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	run := t.server.Load().Run
+	if !n.standsAlone() && (n.follows() || !n.isRewrittenIn(&r.Reply, run)) {
+		n.follow(&r.Reply, run, false)
+	}
+	if r.Reply.NLink == 0 {
+		n.server.MarkGone()
+		n.gone = true
+	}
+	return nil
 }
 
 // Attr returns n's attributes, with the changes that have not been sent.
@@ -94,18 +128,8 @@ func (n *Node) Attr(ctx context.Context) (record.Attr, error) {
 func (n *Node) KnownAttr() record.Attr {
 	n.t.mu.Lock()
 	defer n.t.mu.Unlock()
+	n.observe()
 	return n.view()
-}
-
-func (n *Node) view() record.Attr {
-	a := n.attr
-	if n.gone {
-		a.NLink = 0
-	}
-	if n.file != nil {
-		n.file.overlayAttr(&a)
-	}
-	return a
 }
 
 // Access fails unless the server's user has those permissions on n.
@@ -114,59 +138,90 @@ func (n *Node) Access(ctx context.Context, want p9.FileMode) error {
 	if err != nil {
 		return err
 	}
-	t := n.t
-	t.mu.Lock()
-	may, readOnly := t.may(&a, want), t.info.ReadOnly
-	t.mu.Unlock()
-	switch {
-	case want&MayWrite != 0 && readOnly:
+	if want&access.Write != 0 && n.isReadOnly(ctx) {
 		return linux.EROFS
-	case may:
-		return nil
-	case want&MayExec != 0 || !a.HasXattrs: // only an ACL could allow it
+	}
+	user := n.t.user()
+	allowed := user.May(&a, nil, want)
+	// A list that forbids what the mode allows is rare, and when a file is read, the server looks at it.
+	if user.NeedsACL(&a) && (!allowed || want != access.Read || n.dir != nil) {
+		list, err := n.Xattrs(ctx)
+		if err != nil {
+			return err
+		}
+		allowed = user.May(&a, valueOf(list, access.AccessACL), want)
+	}
+	if !allowed {
 		return linux.EACCES
 	}
-	return n.ask(ctx, lbfsproto.Urgent, func() []record.Record {
-		return []record.Record{&record.Stat{File: n.ref(), Read: want&MayRead != 0, Write: want&MayWrite != 0}}
-	}, func(ticket) {})
+	return nil
+}
+
+// may is Access from what is known. In doubt, the answer is no.
+func (n *Node) may(want p9.FileMode) bool {
+	a := n.view()
+	user := n.t.user()
+	return (n.knowsXattrs || !user.NeedsACL(&a)) && user.May(&a, valueOf(n.xattrs, access.AccessACL), want)
+}
+
+// IsSearchable reports whether the folder n is known to let the server's user look names up.
+func (n *Node) IsSearchable() bool {
+	n.t.mu.Lock()
+	defer n.t.mu.Unlock()
+	return n.may(access.Exec)
+}
+
+func (n *Node) isReadOnly(ctx context.Context) bool {
+	limits := n.learnLimits(ctx)
+	return n.t.server.Load().ReadOnly || limits != nil && limits.ReadOnly
+}
+
+// limits returns what n's file system accepts, or nil if that is not known.
+func (n *Node) limits() *record.LimitsReply {
+	if n.volume == n.t.Root.volume {
+		return n.t.session.Limits()
+	}
+	return n.t.volumes[n.volume]
+}
+
+// learnLimits is limits, but asks about a file system that is mounted inside the export.
+func (n *Node) learnLimits(ctx context.Context) *record.LimitsReply {
+	t := n.t
+	t.mu.Lock()
+	limits := n.limits()
+	t.mu.Unlock()
+	if limits != nil || n.volume == t.Root.volume || t.session.Revision() < 2 {
+		return limits
+	}
+	r := &record.Limits{}
+	err := n.ask(ctx, func(ref record.Ref) record.Record {
+		r.File = ref
+		return r
+	})
+	if err != nil { // then the server decides about each change
+		return nil
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.volumes[n.volume] = &r.Reply
+	return &r.Reply
 }
 
 // StatFS describes the server's file system.
 func (n *Node) StatFS(ctx context.Context) (p9.FSStat, error) {
+	n.t.mu.Lock()
+	at := n
+	for at != nil && (at.server == nil || at.gone) {
+		at = at.place().dir
+	}
+	if at == nil || at.volume == n.t.Root.volume && at.t.session.Extended() {
+		at = n.t.Root
+	}
+	n.t.mu.Unlock()
 	r := &record.StatFS{}
-	err := n.ask(ctx, lbfsproto.Urgent, func() []record.Record {
-		if !n.gone {
-			r.File = n.ref()
-		}
-		return []record.Record{r}
-	}, func(ticket) {})
-	return r.Reply, err
-}
-
-// XattrsWouldStallAWriter reports whether n is open for writing, and Xattrs would have to ask the server.
-func (n *Node) XattrsWouldStallAWriter() bool {
-	n.t.mu.Lock()
-	defer n.t.mu.Unlock()
-	return n.file != nil && n.file.writers > 0 && n.xattrOf != n.attr.Stamp()
-}
-
-// Xattrs returns n's extended attributes. The caller must not change them.
-func (n *Node) Xattrs(ctx context.Context) ([]record.Xattr, error) {
-	if err := n.refresh(ctx); err != nil {
-		return nil, err
-	}
-	n.t.mu.Lock()
-	list, stamp := n.xattrs, n.attr.Stamp()
-	known, none := n.xattrOf == stamp, !n.attr.HasXattrs
-	if n.t.mu.Unlock(); none {
-		return nil, nil
-	} else if known {
-		return list, nil
-	}
-	r := &record.Xattrs{}
-	err := n.ask(ctx, lbfsproto.Urgent, func() []record.Record {
-		r.File = n.ref()
-		return []record.Record{r}
-	}, func(ticket) { n.xattrs, n.xattrOf = r.Reply, stamp })
+	err := at.ask(ctx, func(ref record.Ref) record.Record {
+		r.File = ref
+		return r
+	})
 	return r.Reply, err
 }

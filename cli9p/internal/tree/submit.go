@@ -2,101 +2,201 @@
 
 package tree
 
+// The one path that changes take. Each goes into the log. Its call returns at
+// once if the server is sure to make it and nobody else can tell that it has
+// not yet; otherwise the call waits for the server's answer.
+
 import (
 	"context"
 	"errors"
-	"slices"
+	"time"
 
 	"github.com/hugelgupf/p9/linux"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/changelog"
 	"github.com/lbfs9p/lbfs/cli9p/internal/session"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// A change is anything that the cache sends to alter the server's tree.
-type change struct {
-	keys  []key                           // what it alters
-	send  func(ctx context.Context) error // runs without the lock
-	apply func(ticket)                    // takes in the reply, under the lock; or nil
+// A builder fills in a change, under t.mu. sure says that the server will make
+// it, as far as this client can know, and that a delegation covers it.
+type builder func(c *changelog.Change) (sure bool, _ error)
 
-	done chan struct{}
-	err  error
-}
-
-// submit is the one path that changes take. Those that have a key in common
-// are sent in the order in which they came, one at a time.
+// submit logs the change that build makes, and waits for its outcome if it has to.
 //
-// If ctx ends while the server is away, the change is not made. If it ends
-// later, the change goes on, since only its reply can say how things stand.
-func (t *Tree) submit(ctx context.Context, c *change) error {
-	if _, err := t.session.Conn(ctx); err != nil {
-		return err
-	}
-	c.done = make(chan struct{})
-	t.mu.Lock()
-	if t.info.ReadOnly {
-		t.mu.Unlock()
+// If ctx ends before the change has left, it is not made. If it ends later, the
+// change goes on, since only its answer can say how things stand.
+func (t *Tree) submit(ctx context.Context, build builder) error {
+	if t.server.Load().ReadOnly {
 		return linux.EROFS
 	}
-	var earlier []*change
-	for _, e := range t.changes {
-		if slices.ContainsFunc(e.keys, func(k key) bool { return slices.Contains(c.keys, k) }) {
-			earlier = append(earlier, e)
-		}
-	}
-	if !t.spawn(func() { t.run(c, earlier) }) {
-		t.mu.Unlock()
-		return session.ErrAway
-	}
-	t.changes = append(t.changes, c)
-	t.mu.Unlock()
-	if err := wait(ctx, c.done); err != nil {
+	if err := t.throttle(ctx); err != nil {
 		return err
 	}
-	return c.err
+	t.mu.Lock()
+	awaited, err := t.append(build)
+	t.mu.Unlock()
+	if err != nil || awaited == nil {
+		return err
+	}
+	return t.log.Await(ctx, awaited)
 }
 
-func (t *Tree) run(c *change, earlier []*change) {
-	for _, e := range earlier {
-		<-e.done
+// append logs a change, and returns its entry if the call has to wait for that.
+func (t *Tree) append(build builder) (awaited *changelog.Entry, _ error) {
+	c := changelog.Change{Time: now()}
+	sure, err := build(&c)
+	if err != nil || c.File == nil {
+		return nil, err
 	}
-	t.mu.Lock()
-	for _, k := range c.keys {
-		t.busy[k] = true
-		t.distrust(k)
+	if t.closed && c.Kind != record.StepWrite {
+		return nil, session.ErrAway
 	}
-	tk := t.takeTicket()
-	t.mu.Unlock()
+	c.CTime = c.Time
+	c.Linked = c.Name == "" && nodeIn(c.File).dir == nil && nodeIn(c.File).view().NLink > 1
+	c.Behind = sure && t.cfg.WriteBehind && t.fullness() < 1 && !t.log.RestsOnAwaited(&c)
+	effect, err := t.log.Append(c)
+	if err != nil && c.Behind { // the cache's disk will not keep it, but the server may
+		c.Behind = false
+		effect, err = t.log.Append(c)
+	}
+	if err != nil {
+		return nil, err
+	}
+	t.takeEffect(&c, effect)
+	if c.Behind {
+		return nil, nil
+	}
+	return effect.Entry, nil
+}
 
-	c.err = c.send(t.ctx)
+// takeEffect shows a change that has been appended, and what it has cancelled.
+func (t *Tree) takeEffect(c *changelog.Change, effect changelog.Effect) {
+	done := c.Behind || effect.Entry == nil
+	if done && c.Kind != record.StepWrite { // a write has been shown since it began
+		show(c)
+	}
+	if c.Behind && effect.IsNew {
+		countNames(c, +1)
+	}
+	if c.Behind {
+		t.claims.noteChange(c)
+	} else {
+		t.claimFor(nodeIn(c.Dir), nodeIn(c.NewDir), nodeIn(c.File))
+	}
+	if c.Kind == record.StepWrite {
+		nodeIn(c.File).file.dropSuperseded(effect)
+	}
+	t.uncover(effect.Gone)
+}
 
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for _, k := range c.keys {
-		delete(t.busy, k)
+// change is submit for a change of n itself. Of a file without a name, it is only shown.
+func (n *Node) change(ctx context.Context, build builder) error {
+	n.learnLimits(ctx)
+	try := func(record.Ref) error {
+		return n.t.submit(ctx, func(c *changelog.Change) (bool, error) {
+			sure, err := build(c)
+			switch {
+			case err != nil:
+				return false, err
+			case n.isNameless():
+				return false, n.changeNameless(c, sure)
+			}
+			c.File = n.inLog()
+			c.Dir = n.folderInLog()
+			return n.isCovered() && sure, nil
+		})
 	}
-	if c.err == nil && c.apply != nil {
-		c.apply(tk)
+	err := try(record.Ref{})
+	if errors.Is(err, linux.ESTALE) {
+		return n.wherever(ctx, try)
 	}
-	for _, k := range c.keys {
-		t.overtake(k)
-		// A name that the server's file system cannot hold would fail each lookup that it went along with.
-		if n := t.node(k.ino); n != nil && n.dir != nil && errors.Is(c.err, linux.ENAMETOOLONG) {
-			n.dir.leased = 0
+	return err
+}
+
+// isNameless reports whether n is nobody's business but this client's.
+func (n *Node) isNameless() bool { return n.removed || n.unnamed }
+
+func (n *Node) changeNameless(c *changelog.Change, sure bool) error {
+	switch {
+	case c.Kind == record.StepSetXattr && !sure:
+		return linux.EOPNOTSUPP
+	case c.Kind == record.StepSetXattr:
+		p := n.touch(c.Time)
+		p.xattrs = append(p.xattrs, c.Extra)
+	default:
+		n.alter(at(c.Time, c.Set), c.Time)
+	}
+	return nil
+}
+
+// inLog returns n as the log knows it, at the place and in the state that the server is known to have it in.
+func (n *Node) inLog() *changelog.File {
+	if n.server == nil || n == n.t.Root {
+		return n.logged
+	}
+	dir, name := n.t.log.Root, ""
+	if at := n.server.Place(); at.Dir != nil {
+		dir = n.t.nodeOf(at.Dir).inLog()
+		name = at.Name
+	}
+	switch {
+	case n.logged == nil && name == "":
+		n.setLogged(n.t.log.NewFile(dir, n.path(), n.base, 0))
+	case n.logged == nil:
+		n.setLogged(n.t.log.NewFile(dir, name, n.base, 0))
+	case name != "":
+		n.logged.Move(dir, name)
+	}
+	if !n.isDirty() && n.dir == nil {
+		n.logged.Rebase(n.base)
+	}
+	return n.logged
+}
+
+func (n *Node) setLogged(f *changelog.File) {
+	n.logged = f
+	f.View = n
+	if n.file != nil {
+		f.SetPin(n.file.pin)
+	}
+}
+
+// folderInLog returns the folder that the file n is in, for a recall of that to wait for n's changes.
+func (n *Node) folderInLog() *changelog.File {
+	if parent := n.place().dir; parent != nil && n.t.cfg.WriteBehind && n.dir == nil {
+		return parent.inLog()
+	}
+	return nil
+}
+
+// slowFrom is how full the log is when changes begin to be slowed down.
+const slowFrom = 0.875
+
+// fullness is 1 when the log has reached its bound.
+func (t *Tree) fullness() float64 {
+	changes, bytes := t.log.Size()
+	return max(float64(changes)/changelog.MaxChanges, float64(bytes)/float64(t.cfg.Size))
+}
+
+// throttle holds a change up as the log nears its bound, and at the bound until there is room.
+func (t *Tree) throttle(ctx context.Context) error {
+	const longestPause = 20 * time.Millisecond
+	for t.cfg.WriteBehind {
+		switch full := t.fullness(); {
+		case full < slowFrom:
+			return nil
+		case full < 1:
+			return sleep(ctx, time.Duration((full-slowFrom)/(1-slowFrom)*float64(longestPause)))
+		case t.session.Lease() == 0: // then it waits for the server, or fails
+			return nil
+		}
+		patient, cancel := context.WithTimeout(ctx, time.Second)
+		possible, _ := t.log.AwaitProgress(patient) // the loop looks again
+		cancel()
+		if !possible || ctx.Err() != nil {
+			return ctx.Err()
 		}
 	}
-	t.returnTicket()
-	t.changes = slices.DeleteFunc(t.changes, func(e *change) bool { return e == c })
-	close(c.done)
+	return nil
 }
-
-// keys returns what a change of n itself alters.
-func (n *Node) keys() []key {
-	keys := []key{{n.id.Ino, ownAttrs}}
-	if l := n.link(); l.parent != nil {
-		keys = append(keys, key{l.parent.id.Ino, l.name})
-	}
-	return keys
-}
-
-// entryKeys returns what a change of an entry of n alters.
-func (n *Node) entryKeys(name string) []key { return []key{{n.id.Ino, ownAttrs}, {n.id.Ino, name}} }

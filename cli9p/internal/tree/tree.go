@@ -1,24 +1,25 @@
 //go:build linux
 
-// Package tree is the cache: the server's files as this client knows them.
+// Package tree is the cache as programs see it: open files, and a view of what
+// is known of the server's files, with the log of unsent changes laid over it.
 //
-// lease.go says when that knowledge can be trusted, and lookup.go fetches it.
-// Every change that is sent goes through submit.go. An open file is a version
-// from the server (read.go) under drafts of what was written here (write.go),
-// which save.go commits.
+// node.go and overlay.go make the view. Every change goes into the log through
+// submit.go, and land.go takes in what became of it. An open file is a version
+// from the server (read.go) under drafts of what was written here (write.go).
 package tree
 
 import (
 	"context"
+	"errors"
 	"log/slog"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
-	"weak"
 
-	"github.com/hugelgupf/p9/p9"
-
+	"github.com/lbfs9p/lbfs/cli9p/internal/access"
+	"github.com/lbfs9p/lbfs/cli9p/internal/changelog"
+	"github.com/lbfs9p/lbfs/cli9p/internal/known"
+	"github.com/lbfs9p/lbfs/cli9p/internal/replay"
 	"github.com/lbfs9p/lbfs/cli9p/internal/session"
 	"github.com/lbfs9p/lbfs/cli9p/internal/store"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
@@ -30,6 +31,9 @@ type Config struct {
 	Options session.Options
 	Dir     string
 	Size    int64
+
+	// WriteBehind lets a change return once it is in the log, where a delegation covers it.
+	WriteBehind bool
 }
 
 // A Tree is a cache of one export. It is safe for concurrent use.
@@ -39,118 +43,187 @@ type Tree struct {
 	// Bytes that files gained or changed by on each side, whether or not they had to be sent.
 	Fetched, Saved atomic.Int64
 
-	cfg     Config
-	log     *slog.Logger
-	session *session.Session
-	store   *store.Store
-	ctx     context.Context // ends at Close
-	cancel  context.CancelFunc
-	tasks   sync.WaitGroup
-	poke    chan struct{} // try the unsent files now
+	// These are set by Open. Each has its own lock, which is taken after mu.
+	cfg      Config
+	logger   *slog.Logger
+	session  *session.Session
+	store    *store.Store
+	known    *known.Cache
+	log      *changelog.Log
+	replayer *replay.Replayer
+	ahead    ahead
+	server   atomic.Pointer[server]
 
-	mu      sync.Mutex // guards the rest, and all that hangs from it unless that says otherwise
-	closed  bool
-	info    record.HelloReply
-	watcher Watcher
-	nodes   map[uint64]weak.Pointer[Node] // by QID path; a node lives while a listing or a user has it
-	entries int                           // in all listings
-	files   map[*file]struct{}            // open, or with unsent changes
-	changes []*change                     // submitted and not finished, in order
-	recent  []record.Stamp                // of the files last opened for reading, the latest first
-	leases
-	ahead
-	contested map[key]time.Time // until when
-	conflicts int64             // that this client has caused
-	sweepAt   int               // with this many nodes, those that have died are swept out
-	strays    bool              // the cache has unsent saves for another export
+	ctx    context.Context // ends at Close
+	cancel context.CancelFunc
+	tasks  sync.WaitGroup
+
+	// mu guards the fields below, and those of every Node, file and Handle unless
+	// they say otherwise. It is never held while the server is asked. A method
+	// takes it if it is exported or has a context, and otherwise needs it held,
+	// unless it says otherwise.
+	mu        sync.Mutex
+	closed    bool
+	watcher   Watcher
+	open      map[*file]struct{} // that have handles
+	recent    []recentRead       // the latest first
+	contested map[place]time.Time
+	volumes   map[volume]*record.LimitsReply
+	aliases   aliases
+	claims    claims
+	troubles  troubles
 }
+
+// server is what the server said of itself when the session began.
+type server struct {
+	record.HelloReply
+	user access.User
+}
+
+func (s *server) hasLeases() bool { return s.TermMS > 0 }
+
+func (t *Tree) setServer(hello record.HelloReply) {
+	t.server.Store(&server{hello, access.User{UID: hello.UID, Groups: hello.Groups}})
+}
+
+func (t *Tree) user() *access.User { return &t.server.Load().user }
+
+// Server returns what the server said of itself.
+func (t *Tree) Server() record.HelloReply { return t.server.Load().HelloReply }
+
+// Connected reports whether the server is there.
+func (t *Tree) Connected() bool { return t.session.Connected() }
 
 // Open opens the cache and connects. ctx bounds only that.
 func Open(ctx context.Context, cfg Config) (_ *Tree, err error) {
 	t := &Tree{
-		cfg: cfg, log: cfg.Options.Logger, poke: make(chan struct{}, 1), watcher: nobody{},
-		nodes: map[uint64]weak.Pointer[Node]{}, files: map[*file]struct{}{}, contested: map[key]time.Time{},
-		leases: leases{revoked: map[key]tick{}, busy: map[key]bool{}},
+		cfg: cfg, logger: cfg.Options.Logger, watcher: nobody{},
+		open: map[*file]struct{}{}, contested: map[place]time.Time{}, volumes: map[volume]*record.LimitsReply{},
 	}
-	if t.log == nil {
-		t.log = slog.New(slog.DiscardHandler)
+	if t.logger == nil {
+		t.logger = slog.New(slog.DiscardHandler)
 	}
-	if t.store, err = store.Open(cfg.Dir, cfg.Size, t.log); err != nil {
+	if t.store, err = store.Open(cfg.Dir, cfg.Size, t.logger); err != nil {
 		return nil, err
 	}
-	drafts, err := t.store.Drafts()
-	var s *session.Session
-	if err == nil {
-		t.mu.Lock() // events wait until the tree is whole
-		defer t.mu.Unlock()
-		s, err = session.Open(ctx, session.Config{Addr: cfg.Addr, Options: cfg.Options, Identity: t.store.Identity, Holder: &holder{t: t}})
+	if _, err := t.store.Identity.NextSeq(); errors.Is(err, store.ErrNoNumbers) {
+		t.store.Identity.Renew() // preconditions keep what is sent again from doing harm
 	}
+	t.mu.Lock() // events wait until the tree is whole
+	defer t.mu.Unlock()
+	t.session, err = session.Open(ctx, session.Config{
+		Addr: cfg.Addr, Options: cfg.Options, Identity: t.store.Identity, Holder: &holder{t: t}, Delegating: cfg.WriteBehind,
+	})
 	if err != nil {
-		for _, d := range drafts {
-			d.Close()
-		}
 		t.store.Close()
 		return nil, err
 	}
-	t.session, t.info, t.gen = s, s.Info(), 1
 	t.ctx, t.cancel = context.WithCancel(context.WithoutCancel(ctx))
-	t.Root = t.newNode(&t.info.Root)
-	t.recover(drafts)
-	t.tasks.Go(t.tend)
+	t.assemble(t.session.Info())
+	if cfg.WriteBehind && t.session.Revision() < 2 {
+		t.logger.Warn("this server is too old for write-behind, or is not lbfs, so the cache writes through", "server", cfg.Addr)
+	}
+	t.spawn(func() { t.replayer.Run(t.ctx) })
+	t.spawn(t.tendFiles)
+	t.spawn(t.tendLog)
+	t.catchUp()
 	return t, nil
 }
 
-// spawn runs f in the background, unless the tree is closed. t.mu is held.
-func (t *Tree) spawn(f func()) bool {
+// assemble makes the parts, and lays what an earlier process left unsent over the view.
+func (t *Tree) assemble(hello record.HelloReply) {
+	t.setServer(hello)
+	t.known = known.New(t.session, t.store, hello)
+	t.log = changelog.Open(changelog.Config{
+		Dir: t.cfg.Dir, Export: hello.Root.ID, Client: t.store.Identity.ID(), Disk: t.store, Logger: t.logger, Forget: t.session.Settle,
+	})
+	t.replayer = replay.New(t.log, t.session, t.store, owner{t})
+	t.ahead.init(t)
+	t.aliases.init(t.store)
+	t.claims.init()
+	t.Root = t.nodeOf(t.known.Root)
+	t.Root.setLogged(t.log.Root)
+	t.restore()
+	for _, dir := range t.log.Strays() {
+		t.logger.Error("the cache has unsent changes for another export, or that it cannot read, and keeps them", "folder", dir)
+	}
+}
+
+// spawn runs job in the background, unless the tree is closed.
+func (t *Tree) spawn(job func()) (started bool) {
 	if !t.closed {
-		t.tasks.Go(f)
+		t.tasks.Go(job)
 	}
 	return !t.closed
 }
 
-// Close sends what is unsent, for as long as the server is there. What is left
-// stays in the cache for the next Open, and Close returns how many files that is.
-func (t *Tree) Close() (unsent int) {
-	ctx, cancel := context.WithCancel(t.ctx)
-	var saving, watching sync.WaitGroup
-	watching.Go(func() {
-		for t.session.Connected() && ctx.Err() == nil {
-			time.Sleep(10 * time.Millisecond)
+// every calls job, without t.mu, at that interval until the tree closes.
+func (t *Tree) every(interval time.Duration, job func()) {
+	tick := time.NewTicker(interval)
+	defer tick.Stop()
+	for {
+		select {
+		case <-t.ctx.Done():
+			return
+		case <-tick.C:
+			job()
 		}
-		cancel()
-	})
-	for _, f := range t.allFiles() {
-		saving.Go(func() { _ = f.flush(ctx) }) // a failure has been logged
 	}
-	saving.Wait()
-	cancel()
-	watching.Wait()
+}
+
+// tendLog keeps the log within a second of the disk.
+func (t *Tree) tendLog() {
+	t.every(time.Second, func() {
+		if t.log.NeedsSync() {
+			_ = t.log.Sync() // after a failure, changes wait for the server
+		}
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.aliases.save()
+		t.claims.forgetIdle()
+	})
+}
+
+// Close sends what is unsent, for as long as the server is there. What is left
+// stays in the cache for the next Open, and Close returns how many changes that is.
+func (t *Tree) Close() (unsent int) {
+	t.logOpenDrafts()
+	if changes, bytes := t.log.Size(); changes > 0 && t.Connected() {
+		t.logger.Info("sending what is left", "changes", changes, "bytes", bytes)
+	}
+	_ = t.drain(t.ctx, func(context.Context) error { return t.session.Problem() }) // what is left is counted below
 
 	t.mu.Lock()
 	t.closed = true
 	t.mu.Unlock()
 	t.cancel()
 	t.tasks.Wait()
-	for _, f := range t.allFiles() {
-		if f.shelve() {
-			unsent++
-		}
+	t.logOpenDrafts()
+	if err := t.log.Close(); err != nil {
+		t.logger.Error("cannot write the log of unsent changes", "err", err)
 	}
+	unsent = t.log.Summarize(0).Changes
 	t.session.Close()
-	if t.saveListings(); unsent == 0 && !t.strays && t.session.Settled() {
+	t.known.SaveListings()
+
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for f := range t.open {
+		f.dropBase()
+	}
+	t.aliases.save()
+	if changes, _ := t.log.Size(); changes == 0 && len(t.log.Strays()) == 0 && t.session.Settled() {
 		t.store.Identity.Retire()
 	}
 	t.store.Close()
 	return unsent
 }
 
-func (t *Tree) allFiles() []*file { return t.filesWhere(func(*file) bool { return true }) }
-
-// filesWhere returns the files for which fits, which runs under t.mu, holds.
-func (t *Tree) filesWhere(fits func(*file) bool) (files []*file) {
+// openFiles returns the open files for which fits holds. It takes t.mu, and calls fits under it.
+func (t *Tree) openFiles(fits func(*file) bool) (files []*file) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for f := range t.files {
+	for f := range t.open {
 		if fits(f) {
 			files = append(files, f)
 		}
@@ -158,33 +231,20 @@ func (t *Tree) filesWhere(fits func(*file) bool) (files []*file) {
 	return files
 }
 
-// Server returns what the server said of itself.
-func (t *Tree) Server() record.HelloReply {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.info
+func wait(ctx context.Context, done <-chan struct{}) error {
+	select {
+	case <-done:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
-// Connected reports whether the server is there.
-func (t *Tree) Connected() bool { return t.session.Connected() }
-
-// Permission bits, for Access.
-const (
-	MayExec  p9.FileMode = 1
-	MayWrite p9.FileMode = 2
-	MayRead  p9.FileMode = 4
-)
-
-// may reports whether a file's mode lets the server's user at it. An ACL may allow more.
-func (t *Tree) may(a *record.Attr, want p9.FileMode) bool {
-	mode := a.Mode
-	switch {
-	case t.info.UID == 0:
-		return want&MayExec == 0 || mode.IsDir() || mode&0o111 != 0
-	case a.UID == t.info.UID:
-		mode >>= 6
-	case slices.Contains(t.info.Groups, a.GID):
-		mode >>= 3
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
 	}
-	return mode&want == want
 }

@@ -4,149 +4,119 @@ package tree
 
 import (
 	"context"
-	"math"
-	"sync"
+	"slices"
 	"time"
 
 	"github.com/hugelgupf/p9/linux"
 
-	"github.com/lbfs9p/lbfs/cli9p/internal/store"
+	"github.com/lbfs9p/lbfs/cli9p/internal/draft"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// maxSize is the largest file that records can describe.
-const maxSize = math.MaxInt64 >> 3
-
 var (
 	errSetAside error = &record.Error{Errno: linux.ESTALE, Text: "what was written has been kept as a conflict; see lbfs conflicts"}
-	errParted   error = &record.Error{Errno: linux.ESTALE, Text: "another client has replaced or removed the file; open it again"}
+	errReopen   error = &record.Error{Errno: linux.ESTALE, Text: "the file no longer has what was written to it; open it again"}
 )
 
-// A draft is what has been written to a file between two commits. It lies over
-// the drafts before it, and they over the base. Once it is closed, it does not
-// change, so that sending it twice is the same as sending it once.
-type draft struct {
-	*store.Draft
+// writing is the draft that a file's writes go to, until it is committed. Its
+// bytes and its shape are guarded by file.io, and the rest by Tree.mu.
+type writing struct {
+	*draft.Draft
+	set    record.Set
+	ctime  record.Time
+	locked record.SessionID // in which it was written under a lock of the server's, or zero
+
 	begun, written time.Time // written is zero if it only sets attributes
+	hasRiders      bool      // set has more than the time of the last write
 	lingers        bool      // a handle that lingers has written it
-	late           bool      // its close has failed, so it no longer wins over what has come since
-	tried          bool      // it may have been committed, with the answer lost
-	recorded       bool
-	since          uint64 // its number, or that of the earliest draft that it has replaced
+	stranded       bool      // it lies over a version that the server does not have
+	endsLine       bool      // the last byte written was a newline
 
-	recording sync.Mutex // guards its record, Seq, Suspect and dropped; taken after file.io and before Tree.mu
-	dropped   bool
+	failure  error // of a write that has not been made good
+	failedAt int64
 }
 
-func newDraft(d *store.Draft) *draft {
-	return &draft{Draft: d, begun: time.Now(), since: d.Number}
+func (f *file) beginDraft() *writing {
+	if f.server != nil {
+		f.inLog() // which notes the version that the draft changes
+	}
+	f.writing = &writing{Draft: f.t.log.Area.NewDraft(), begun: time.Now()}
+	f.drafts = append(f.drafts, f.writing.Draft)
+	return f.writing
 }
 
-func (f *file) newDraft() *draft {
-	blank := f.blank
-	if f.blank = nil; blank == nil {
-		blank = f.t.store.NewDraft()
-	}
-	if f.open = newDraft(blank); f.isDirty() {
-		f.open.After = f.drafts[len(f.drafts)-1].Number
-	} else {
-		f.origin = f.attr
-	}
-	f.drafts = append(f.drafts, f.open)
-	return f.open
+// sizeBelow returns the file's size without the draft that is being written. It needs f.io too.
+func (f *file) sizeBelow() int64 { return f.drafts[:len(f.drafts)-1].SizeOver(f.base.Size) }
+
+// blocks guesses at the space that the file will take.
+func (f *file) blocks() int64 {
+	return min(f.base.Blocks+(f.unsentBytes+4095)/4096*8, (f.size+4095)/4096*8)
 }
 
-// sizeOver returns the file's size with d, given that without it.
-func (d *draft) sizeOver(below int64) int64 {
-	switch {
-	case d.Append:
-		return below + d.Size
-	case d.Resized:
-		return d.Size
+// maxSize returns the largest size that the server will let the file have.
+func (n *Node) maxSize() int64 {
+	if limits := n.limits(); limits != nil {
+		return min(limits.MaxSize, draft.MaxSize)
 	}
-	return max(below, d.Size)
+	return draft.MaxSize
 }
 
-// keepOf returns how many of the bytes below d it leaves, apart from its extents.
-func (d *draft) keepOf(below int64) int64 {
-	if d.Resized {
-		return min(below, d.Keep)
-	}
-	return below
-}
-
-// isWhole reports whether d needs nothing from below.
-func (d *draft) isWhole() bool { return d.Resized && d.Keep == 0 }
-
-// isPatch reports whether d makes sense only over what is below it.
-func (d *draft) isPatch() bool { return !d.isWhole() && !d.Append }
-
-// sizes returns the file's size under each draft, and then over all.
-func (f *file) sizes() []int64 {
-	sizes := append(make([]int64, 0, len(f.drafts)+1), f.attr.Size)
-	for i, d := range f.drafts {
-		sizes = append(sizes, d.sizeOver(sizes[i]))
-	}
-	return sizes
-}
-
-func (f *file) size() int64 { return f.sizes()[len(f.drafts)] }
-
-// read fills what d decides of ranges in p, which starts at off, and returns the rest.
-func (d *draft) read(p []byte, off int64, ranges []record.Range, below int64) (rest []record.Range, _ error) {
-	var shift int64
-	if d.Append {
-		shift = below
-	}
-	for _, r := range ranges {
-		r.Off -= shift
-		for _, part := range record.Overlap(r, d.Extents) {
-			if _, err := d.ReadAt(part.In(p, off-shift), part.Off); err != nil {
-				return nil, &record.Error{Errno: linux.EIO, Text: "reading unsent changes from the cache: " + err.Error()}
-			}
-		}
-		for _, part := range record.Without(r, d.Extents) {
-			part.Off += shift
-			clear(part.In(p, off))
-			rest = record.Extend(rest, part.Clip(record.Range{Len: d.keepOf(below)}))
+// draftFor returns the draft for a change of the contents. It needs f.io, and takes t.mu.
+func (h *Handle) draftFor(appends bool) (*writing, error) {
+	f, t := h.f, h.f.t
+	if w := f.unloggedDraft(); w != nil && (w.Append && !appends || len(w.Extents) >= record.MaxList-1) {
+		if _, err := f.logSealed(w); err != nil {
+			return nil, err
 		}
 	}
-	return rest, nil
-}
-
-// draftFor returns the draft for a change of the contents. f.io and t.mu are held.
-func (h *Handle) draftFor(appends bool) (*draft, error) {
-	f := h.f
+	t.mu.Lock()
+	defer t.mu.Unlock()
 	switch {
 	case !h.mode.Write || h.closed:
 		return nil, linux.EBADF
-	case f.t.closed:
+	case t.closed:
 		return nil, linux.ESHUTDOWN
 	case f.hasLostLock():
 		return nil, errLockLost
-	case h.partings != f.partings:
-		return nil, errParted
+	case h.timesReplaced != f.timesReplaced:
+		return nil, errReopen
 	}
-	d := f.open
-	if f.closing = false; d == nil || d.Append && !appends || len(d.Extents) >= record.MaxList-1 {
-		d = f.newDraft()
+	f.closing = false
+	w := f.writing
+	if w == nil {
+		w = f.beginDraft()
 	}
-	if d.written.IsZero() {
-		d.Append = appends
+	if w.IsEmpty() {
+		w.Append = appends
 	}
-	if len(f.locks) > 0 {
-		d.Locked = max(1, f.t.info.Session) // a plain server has no sessions
+	if f.hasServerLocks() {
+		w.locked = max(1, t.server.Load().Session) // a plain server has no sessions
 	}
-	d.written, d.lingers = time.Now(), d.lingers || h.mode.Lingers
-	d.Set.HasMTime, d.Set.MTime = false, record.Time{}
-	return d, nil
+	w.lingers = w.lingers || h.mode.Lingers
+	return w, nil
+}
+
+// unloggedDraft returns f.writing. It takes t.mu.
+func (f *file) unloggedDraft() *writing {
+	f.t.mu.Lock()
+	defer f.t.mu.Unlock()
+	return f.writing
+}
+
+// wrote notes that w has been changed just now.
+func (f *file) wrote(w *writing) {
+	w.written = time.Now()
+	w.ctime = record.TimeOf(w.written)
+	w.set.HasMTime = true
+	w.set.MTime = w.ctime
+	f.alter(record.Set{HasMTime: true, MTime: w.ctime}, w.ctime)
 }
 
 // WriteAt writes at off, or at the file's end if appends is set. The bytes stay
 // in the cache until a flush.
 func (h *Handle) WriteAt(ctx context.Context, p []byte, off int64, appends bool) (int, error) {
-	if off < 0 || off > maxSize-int64(len(p)) {
-		return 0, linux.EFBIG
+	if off < 0 {
+		return 0, linux.EINVAL
 	} else if len(p) == 0 {
 		return 0, nil
 	}
@@ -162,42 +132,78 @@ func (h *Handle) write(p []byte, off int64, appends bool) (int, error) {
 	f.io.Lock()
 	defer f.io.Unlock()
 	t.mu.Lock()
-	d, err := h.draftFor(appends)
-	if err == nil && d.Append {
-		off = d.Size
-	} else if appends {
-		off = f.size()
+	if appends {
+		off = f.size
 	}
-	if t.mu.Unlock(); err != nil {
+	room := f.maxSize() - off
+	t.mu.Unlock()
+	if room <= 0 {
+		return 0, linux.EFBIG
+	}
+	p = p[:min(int64(len(p)), room)]
+	w, err := h.draftFor(appends)
+	if err != nil {
 		return 0, err
 	}
-	n, err := d.Write(p, off)
-	if n == 0 {
-		t.log.Warn("cannot keep a write in the cache", "err", err)
-		return 0, err
+	at, before := off, w.Bytes()
+	if w.Append {
+		at = w.Size
 	}
+	n, err := w.Write(p, at)
+
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	d.Wrote(record.Range{Off: off, Len: int64(n)})
+	if err != nil {
+		w.failure = err
+		w.failedAt = at + int64(n)
+	} else if at <= w.failedAt && w.failedAt < at+int64(n) { // the program has tried again
+		w.failure = nil
+	}
+	if n == 0 {
+		t.logger.Warn("cannot keep a write in the cache", "err", err)
+		return 0, err
+	}
+	f.wrote(w)
+	f.unsentBytes += w.Bytes() - before
+	if w.Append {
+		f.size += int64(n)
+	} else {
+		f.size = max(f.size, off+int64(n))
+	}
+	w.endsLine = p[n-1] == '\n'
 	return n, nil
 }
 
 // Truncate sets the file's size. That too stays in the cache until a flush, so
 // the server keeps the old bytes for the new ones to reuse.
 func (h *Handle) Truncate(size int64) error {
-	if size < 0 || size > maxSize {
-		return linux.EFBIG
-	}
-	f := h.f
+	f, t := h.f, h.f.t
 	f.io.Lock()
 	defer f.io.Unlock()
-	f.t.mu.Lock()
-	defer f.t.mu.Unlock()
-	d, err := h.draftFor(false)
+	t.mu.Lock()
+	tooLarge := size < 0 || size > f.maxSize()
+	t.mu.Unlock()
+	if tooLarge {
+		return linux.EFBIG
+	}
+	w, err := h.draftFor(false)
 	if err != nil {
 		return err
 	}
-	return d.Resize(f.size(), size)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	before := w.Bytes()
+	if err := w.Resize(f.size, size); err != nil {
+		return err
+	}
+	f.wrote(w)
+	f.unsentBytes += w.Bytes() - before
+	f.size = size
+	w.endsLine = false
+	if size <= w.failedAt { // the program has taken back what failed
+		w.failure = nil
+	}
+	return nil
 }
 
 // Truncate sets the size of a file that may not be open. If nobody is writing
@@ -206,12 +212,13 @@ func (n *Node) Truncate(ctx context.Context, size int64) (err error) {
 	t := n.t
 	t.mu.Lock()
 	var h *Handle
-	var waits bool
+	waits := false
 	if f := n.file; f != nil && f.writers > 0 { // the mode no longer matters
 		waits = !f.closing
 		h = n.newHandle(Mode{Write: true})
 	}
-	if t.mu.Unlock(); h == nil {
+	t.mu.Unlock()
+	if h == nil {
 		if h, err = n.Open(ctx, Mode{Write: true}, false); err != nil {
 			return err
 		}
@@ -224,39 +231,66 @@ func (n *Node) Truncate(ctx context.Context, size int64) (err error) {
 	return h.Flush(ctx)
 }
 
-// IsDirty reports whether the file has changes that the server lacks.
-func (h *Handle) IsDirty() bool {
-	h.f.t.mu.Lock()
-	defer h.f.t.mu.Unlock()
-	return h.f.isDirty()
-}
-
-func (f *file) isAppending() bool {
-	f.t.mu.Lock()
-	defer f.t.mu.Unlock()
-	return f.isDirty() && f.drafts[len(f.drafts)-1].Append && f.failure == nil
-}
-
-// isDue reports whether the open draft should be committed though the file is
-// still open. A log should reach the server; half of an overwrite should not.
-func (f *file) isDue(now time.Time) bool {
-	d := f.open
-	if d == nil || f.removed || f.sender != nil || f.failure != nil {
-		return false
+// takeOff removes and discards the drafts for which doomed holds. It needs f.io too.
+func (f *file) takeOff(doomed func(*draft.Draft) bool) {
+	for _, d := range f.detach(doomed) {
+		d.Discard()
 	}
-	age, quiet := now.Sub(d.begun), now.Sub(d.written)
-	below := f.sizes()[len(f.drafts)-1]
+}
+
+// detach removes and returns the drafts for which chosen holds. It needs f.io too.
+func (f *file) detach(chosen func(*draft.Draft) bool) (taken []*draft.Draft) {
+	f.drafts = slices.DeleteFunc(f.drafts, func(d *draft.Draft) bool {
+		if chosen(d) {
+			taken = append(taken, d)
+		}
+		return chosen(d)
+	})
+	if f.writing != nil && slices.Contains(taken, f.writing.Draft) {
+		f.writing = nil
+	}
+	f.measure()
+	return taken
+}
+
+// measure works out the file's size from its drafts. It needs f.io too, unless none is being written.
+func (f *file) measure() {
+	f.size = f.drafts.SizeOver(f.base.Size)
+	f.unsentBytes = 0
+	for _, d := range f.drafts {
+		f.unsentBytes += d.Bytes()
+	}
+}
+
+// flatten leaves an unnamed file with at most one draft, which is sealed. It takes f.io and t.mu.
+func (f *file) flatten() error {
+	t := f.t
+	f.io.Lock()
+	defer f.io.Unlock()
+	w := f.unloggedDraft()
+	if w != nil && w.failure != nil {
+		return w.failure
+	}
+	t.mu.Lock()
+	old := slices.Clone(f.drafts)
+	t.mu.Unlock()
+	var flat *draft.Draft
 	switch {
-	case d.Append:
-		// The kernel splits a write at the end of a page, and the halves must go together.
-		return age > time.Second && (quiet > 100*time.Millisecond || (below+d.Size)%4096 != 0)
-	case d.Locked != 0:
-		return false
-	case d.lingers || d.written.IsZero():
-		return min(age, quiet) > 2*time.Second
-	case d.keepOf(below) < below || len(d.Extents) == 0 || d.Extents[0].Off < below:
-		return false
+	case len(old) > 1:
+		var err error
+		if flat, err = t.log.Area.Copy(old.Merge(0)); err != nil {
+			return err
+		}
+	case len(old) == 1:
+		flat = old[0]
+		flat.Seal()
 	}
-	const trickle = 64 << 10 // bytes a second
-	return age > 2*time.Second && (quiet > 2*time.Second || float64(d.Space()) < trickle*age.Seconds())
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f.writing = nil
+	if len(old) > 1 {
+		f.drafts = append(f.drafts, flat)
+		f.takeOff(func(d *draft.Draft) bool { return d != flat })
+	}
+	return nil
 }

@@ -45,7 +45,11 @@ func (p *Progress) Update(t cli9p.Tally, wire int64) {
 	if elapsed < quietFor || !IsTerminal(p.w) {
 		return
 	}
-	line := progressLine(t, wire, float64(t.Bytes-p.samples[0].bytes)/elapsed.Seconds())
+	p.Draw(progressLine(t, wire, float64(t.Bytes-p.samples[0].bytes)/elapsed.Seconds()))
+}
+
+// Draw puts other words on the line. It is for a terminal only.
+func (p *Progress) Draw(line string) {
 	if width, _, err := term.GetSize(int(p.w.(*os.File).Fd())); err == nil && width > 0 {
 		line = line[:min(len(line), width-1)]
 	}

@@ -1,33 +1,34 @@
-//go:build linux
+package prefetch
 
-package tree
-
-import (
-	"github.com/lbfs9p/lbfs/cli9p/internal/store"
-	"github.com/lbfs9p/lbfs/cli9p/internal/transfer"
-	"github.com/lbfs9p/lbfs/lbfsproto/record"
-)
+import "github.com/lbfs9p/lbfs/lbfsproto/record"
 
 const (
-	maxAhead = 24 << 20
+	block    = 32 << 10  // reads this close count as touching
+	jitter   = 512 << 10 // the kernel's own read-ahead comes a little out of order
+	maxTopUp = 4 << 20
 	minFalls = 3 // reads in a row that end where the last began, before the reader counts as going backward
 )
 
-// reader is a handle's guess at what will be read next.
-type reader struct {
+// A Reader guesses at what will be read next through one open file. The zero value is ready for use.
+type Reader struct {
 	forward  stretch
 	backward stretch // its offsets count from the file's end
 	last     int64   // where the last read began
 	falls    int
 }
 
-// advance notes a read in a file of that size, and returns what else to fetch.
+// Run returns how many bytes have been read forward in a row.
+func (r *Reader) Run() int64 { return r.forward.run }
+
+// Advance notes a read in a file of that size, and returns what else to fetch.
 // The window grows from least to limit.
-func (r *reader) advance(want record.Range, size, least, limit int64) (ahead record.Range) {
-	if r.falls++; want.Off >= r.last || want.End() < r.last-store.BlockSize {
+func (r *Reader) Advance(want record.Range, size, least, limit int64) (ahead record.Range) {
+	r.falls++
+	if want.Off >= r.last || want.End() < r.last-block {
 		r.falls = 0
 	}
-	if r.last = want.Off; r.falls < minFalls {
+	r.last = want.Off
+	if r.falls < minFalls {
 		r.backward = stretch{}
 		return r.forward.advance(want, least, limit)
 	}
@@ -44,17 +45,17 @@ type stretch struct {
 }
 
 func (s *stretch) advance(want record.Range, least, limit int64) (ahead record.Range) {
-	const jitter = 512 << 10 // the kernel's own read-ahead comes a little out of order
 	if want.Off < s.next-jitter || want.Off > s.next+jitter {
 		*s = stretch{from: want.Off}
 	}
-	s.next, s.run = max(s.next, want.End()), s.run+want.Len
-	if s.run <= 2*store.BlockSize || 4*s.run < s.next-s.from { // one that skips most wants no more than it asks for
+	s.next = max(s.next, want.End())
+	s.run += want.Len
+	if s.run <= 2*block || 4*s.run < s.next-s.from { // one that skips most wants no more than it asks for
 		return ahead
 	}
 	// It is topped up in large steps, each of which costs a chunk list.
 	window := min(max(16*s.run, least), limit)
-	if from := max(s.upTo, want.End()); s.next+window-from >= min(window/4, transfer.SegmentSize) {
+	if from := max(s.upTo, want.End()); s.next+window-from >= min(window/4, maxTopUp) {
 		ahead = record.Range{Off: from, Len: s.next + window - from}
 		s.upTo = ahead.End()
 	}

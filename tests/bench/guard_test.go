@@ -15,13 +15,15 @@ import (
 // quickLink is still slow enough to be compressed for, and to tell one flight from the next.
 var quickLink = rig.Shape{Up: 10e6, Down: 20e6, RTT: 10 * time.Millisecond}
 
+type budget struct {
+	bytes      int64
+	roundTrips int
+}
+
 // budgets are what lbfs may spend on each case, with room for other versions of
 // the inputs and for the renewals of a lease. Where roundTrips is zero, a long
 // transfer's acknowledgements would swamp the count.
-var budgets = map[string]struct {
-	bytes      int64
-	roundTrips int
-}{
+var budgets = map[string]budget{
 	"save":    {1000, 5},
 	"insert":  {1000, 6},
 	"refetch": {6000, 12},
@@ -61,18 +63,53 @@ var budgets = map[string]struct {
 }
 
 func TestLBFSKeepsToItsBytesAndRoundTrips(t *testing.T) {
+	jobs, err := choose("everyday,changes,paper", "", "lbfs")
+	must(t, err)
+	guardAll(t, jobs, budgets)
+}
+
+// burstBudgets are those of write-behind, up to the end of `lbfs sync`. Batches
+// leave while a program works, so its own slowness adds round trips.
+var burstBudgets = map[string]budget{
+	"patch-burst":  {12e3, 20},
+	"untar-burst":  {60e3, 20},
+	"clone":        {720e3, 0},
+	"checkout":     {25e3, 30},
+	"commit":       {120e3, 40},
+	"copy":         {25e3, 40},
+	"remove":       {4000, 20},
+	"install":      {60e3, 50},
+	"build":        {320e3, 0},
+	"transactions": {20e3, 30},
+	"modes":        {6000, 20},
+	"together":     {65e3, 30},
+}
+
+func TestWriteBehindKeepsToItsBytesAndRoundTrips(t *testing.T) {
+	jobs, err := choose("bursts", "", "behind")
+	must(t, err)
+	guardAll(t, jobs, burstBudgets)
+}
+
+// One program alone would take two round trips for each of the 200 files.
+func TestProgramsThatWriteAtOnceShareRoundTrips(t *testing.T) {
+	jobs, err := choose("bursts", "together", "behind")
+	must(t, err)
+	jobs[0].system = lbfs
+	guardAll(t, jobs, map[string]budget{"together": {120e3, 200}})
+}
+
+func guardAll(t *testing.T, jobs []job, limits map[string]budget) {
 	if testing.Short() {
 		t.Skip("mounts for each case")
 	}
 	rig.Need(t, rig.FUSE)
-	jobs, err := choose("everyday,changes,paper", "", "lbfs")
-	must(t, err)
 	l := newLab(t)
 	var running errgroup.Group
 	running.SetLimit(6)                       // they mostly wait
 	for _, j := range slices.Backward(jobs) { // the longest first
 		running.Go(func() error {
-			t.Run(j.work.name, func(t *testing.T) { guard(t, l, j) })
+			t.Run(j.work.name, func(t *testing.T) { guard(t, l, j, limits[j.work.name]) })
 			return nil
 		})
 	}
@@ -80,8 +117,7 @@ func TestLBFSKeepsToItsBytesAndRoundTrips(t *testing.T) {
 }
 
 // guard takes the best of a few runs: a busy machine splits flights, which can only add to the counts.
-func guard(t *testing.T, l *lab, j job) {
-	limit := budgets[j.work.name]
+func guard(t *testing.T, l *lab, j job, limit budget) {
 	for range 3 {
 		r := l.measure(t, j, quickLink, nil, nil)
 		t.Logf("%d bytes, %d round trips", r.total(), r.RoundTrips)

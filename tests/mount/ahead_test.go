@@ -17,6 +17,7 @@ func (s *site) cold(script string) rig.Counts {
 	c.link.SetShape(rig.Shape{RTT: 20 * time.Millisecond})
 	c.link.Reset()
 	c.sh(script)
+	c.settle()
 	return c.link.Counts()
 }
 
@@ -34,55 +35,69 @@ func (s *site) plantFolders(n int) {
 }
 
 func TestAWalkOfManySmallFoldersDoesNotWaitForEachFile(t *testing.T) {
-	s := newSite(t)
-	s.plantFolders(300)
-	wantRoundTrips(t, s.cold(`find top -type f | sort | xargs cat`), 150)
+	inBothModes(t, func(t *testing.T) {
+		s := newSite(t)
+		s.plantFolders(300)
+		wantRoundTrips(t, s.cold(`find top -type f | sort | xargs cat`), 150)
+	})
 }
 
 func TestLookupsInNeighbouringFoldersDoNotWaitForEach(t *testing.T) {
-	s := newSite(t)
-	s.plantFolders(300)
-	wantRoundTrips(t, s.cold(`stat $(seq 0 299 | sed 's|.*\(.\)$|top/\1/&/file|')`), 150)
+	inBothModes(t, func(t *testing.T) {
+		s := newSite(t)
+		s.plantFolders(300)
+		wantRoundTrips(t, s.cold(`stat $(seq 0 299 | sed 's|.*\(.\)$|top/\1/&/file|')`), 150)
+	})
 }
 
 func TestAFileThatIsReadBackwardIsFetchedAhead(t *testing.T) {
-	s := newSite(t)
-	s.Must("sh", "-c", `seq 1000000 >"$0"`, s.at("lines")) // 210 blocks
-	wantRoundTrips(t, s.cold(`test "$(tac lines | tail -n 2 | tr '\n' ' ')" = "2 1 "`), 100)
+	inBothModes(t, func(t *testing.T) {
+		s := newSite(t)
+		s.Must("sh", "-c", `seq 1000000 >"$0"`, s.at("lines")) // 210 blocks
+		wantRoundTrips(t, s.cold(`test "$(tac lines | tail -n 2 | tr '\n' ' ')" = "2 1 "`), 100)
+	})
 }
 
 func TestAReaderThatSkipsMostOfAFileFetchesLittle(t *testing.T) {
-	s := newSite(t)
-	rig.WriteFile(t, s.at("f"), rig.Random(1, 16<<20))
-	got := s.cold(`for i in $(seq 50); do dd bs=4k skip=63 count=1 status=none; done <f >/dev/null`)
-	wantBytes(t, "reading 4 KiB of every 256", got.Down, 4<<20)
-	wantRoundTrips(t, got, 85) // not a list of chunks before each block
+	inBothModes(t, func(t *testing.T) {
+		s := newSite(t)
+		rig.WriteFile(t, s.at("f"), rig.Random(1, 16<<20))
+		got := s.cold(`for i in $(seq 50); do dd bs=4k skip=63 count=1 status=none; done <f >/dev/null`)
+		wantBytes(t, "reading 4 KiB of every 256", got.Down, 4<<20)
+		wantRoundTrips(t, got, 85) // not a list of chunks before each block
+	})
 }
 
 func TestFilesOfAnotherKindAreNotFetchedAhead(t *testing.T) {
-	s := newSite(t)
-	for i := range uint64(40) {
-		rig.WriteFile(t, s.at(fmt.Sprint(i, ".c")), rig.Random(i, 1000))
-		rig.WriteFile(t, s.at(fmt.Sprint(i, ".o")), rig.Random(100+i, 100_000))
-	}
-	wantBytes(t, "reading the sources", s.cold(`cat *.c >/dev/null`).Down, 100_000)
+	inBothModes(t, func(t *testing.T) {
+		s := newSite(t)
+		for i := range uint64(40) {
+			rig.WriteFile(t, s.at(fmt.Sprint(i, ".c")), rig.Random(i, 1000))
+			rig.WriteFile(t, s.at(fmt.Sprint(i, ".o")), rig.Random(100+i, 100_000))
+		}
+		wantBytes(t, "reading the sources", s.cold(`cat *.c >/dev/null`).Down, 100_000)
+	})
 }
 
 func TestReadingLargeFilesInTurnStartsOnTheNextTwo(t *testing.T) {
-	s := newSite(t)
-	const size = 2 << 20
-	for i := range uint64(7) {
-		rig.WriteFile(t, s.at(fmt.Sprint(i)), rig.Random(i, size))
-	}
-	c := s.mount()
-	c.sh(`cat 0 1 2 >/dev/null`)
-	rig.Eventually(t, "two more files", func() bool { return c.status().CacheBytes >= 5*size })
-	c.Stop()
-	wantBytes(t, "fetching them", c.link.Counts().Down, 5*size+100_000)
+	inBothModes(t, func(t *testing.T) {
+		s := newSite(t)
+		const size = 2 << 20
+		for i := range uint64(7) {
+			rig.WriteFile(t, s.at(fmt.Sprint(i)), rig.Random(i, size))
+		}
+		c := s.mount()
+		c.sh(`cat 0 1 2 >/dev/null`)
+		rig.Eventually(t, "two more files", func() bool { return c.status().CacheBytes >= 5*size })
+		c.Stop()
+		wantBytes(t, "fetching them", c.link.Counts().Down, 5*size+100_000)
+	})
 }
 
 func TestAHugeNeighbourIsNotListedOnAGuess(t *testing.T) {
-	s := newSite(t)
-	s.Must("sh", "-euc", `cd "$0"; mkdir -p top/a top/b top/c top/huge; cd top; touch a/x b/x c/x huge/x; cd huge; seq 5000 | xargs touch`, s.server.Dir)
-	wantBytes(t, "four lookups", s.cold(`stat top/a/x top/b/x top/c/x top/huge/x`).Down, 20_000)
+	inBothModes(t, func(t *testing.T) {
+		s := newSite(t)
+		s.Must("sh", "-euc", `cd "$0"; mkdir -p top/a top/b top/c top/huge; cd top; touch a/x b/x c/x huge/x; cd huge; seq 5000 | xargs touch`, s.server.Dir)
+		wantBytes(t, "four lookups", s.cold(`stat top/a/x top/b/x top/c/x top/huge/x`).Down, 20_000)
+	})
 }

@@ -1,5 +1,6 @@
 // Package mount tests `lbfs mount` from outside, through the kernel.
 //
-// $LBFS_FAULT_ROUNDS sets how long the fault test runs, and $LBFS_SEED seeds it
+// Most tests run in both modes, as the subtests "default" and "write-behind".
+// $LBFS_FAULT_ROUNDS sets how long the fault tests run, and $LBFS_SEED seeds them
 // and the other random tests.
 package mount

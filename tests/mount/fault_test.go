@@ -114,67 +114,69 @@ func randomSave(r *rand.Rand, dir string, old []byte) (save, []byte) {
 // Each round breaks something at a random point of a save. Afterwards the file
 // is the old one or the new one, and the new one if the save was acknowledged.
 func TestFaultsLoseNoAcknowledgedWriteAndMixNoFile(t *testing.T) {
-	rig.Need(t, rig.FUSE) // not in parallel: others' load would spoil its aim
-	r := rig.New(t)
-	s, random := &site{r, t, r.Serve()}, seeded(0)
-	c, have := s.mount(), rig.Random(0, 1<<20)
-	rig.WriteFile(t, c.at("f"), have)
-	start, took, tally := startSaver(t), 30*time.Millisecond, map[string]int{}
-	for round := range number("LBFS_FAULT_ROUNDS", 40) {
-		sv, next := randomSave(random, c.Dir, have)
-		fault := []string{"none", "cut", "cut up", "cut down", "kill server", "kill server", "kill client", "kill client", "kill both"}[random.IntN(9)]
-		switch fault {
-		case "cut up":
-			c.link.CutAfter(rig.Up, random.Int64N(1<<random.IntN(18)))
-		case "cut down":
-			c.link.CutAfter(rig.Down, random.Int64N(150))
+	inBothModesAlone(t, func(t *testing.T) {
+		rig.Need(t, rig.FUSE) // not in parallel: others' load would spoil its aim
+		r := rig.New(t)
+		s, random := &site{r, t, r.Serve()}, seeded(0)
+		c, have := s.mount(), rig.Random(0, 1<<20)
+		rig.WriteFile(t, c.at("f"), have)
+		start, took, tally := startSaver(t), 30*time.Millisecond, map[string]int{}
+		for round := range number("LBFS_FAULT_ROUNDS", 40) {
+			sv, next := randomSave(random, c.Dir, have)
+			fault := []string{"none", "cut", "cut up", "cut down", "kill server", "kill server", "kill client", "kill client", "kill both"}[random.IntN(9)]
+			switch fault {
+			case "cut up":
+				c.link.CutAfter(rig.Up, random.Int64N(1<<random.IntN(18)))
+			case "cut down":
+				c.link.CutAfter(rig.Down, random.Int64N(150))
+			}
+			wait, began := start(sv), time.Now()
+			if fault != "none" {
+				time.Sleep(time.Duration(random.Float64() * random.Float64() * 2 * float64(took)))
+			}
+			switch fault {
+			case "cut":
+				c.link.Cut()
+			case "kill server":
+				s.server.Kill()
+				s.server.Restart()
+			case "kill client":
+				c.Kill()
+			case "kill both":
+				s.server.Kill()
+				c.Kill()
+				s.server.Restart()
+			}
+			err := wait()
+			if fault == "none" {
+				took = (took + time.Since(began)) / 2
+			}
+			c.link.CutAfter(rig.Up, -1)
+			c.link.CutAfter(rig.Down, -1)
+			if c.Exited() {
+				c.Restart()
+				c.awaitSent()
+			} else if err != nil {
+				t.Fatalf("round %d: %s with %s: %v", round, sv.How, fault, err)
+			}
+			// Through the server, which lets no reader see a commit that is under way.
+			got := []byte(s.Run("-a", s.server.Addr, "read", "f"))
+			switch {
+			case bytes.Equal(got, next):
+				tally[fault+": new"]++
+			case bytes.Equal(got, have) && err != nil:
+				tally[fault+": old"]++
+			default:
+				t.Fatalf("round %d: %s with %s returned %v, and left %d bytes; the old file had %d (same: %v), the new %d",
+					round, sv.How, fault, err, len(got), len(have), bytes.Equal(got, have), len(next))
+			}
+			have = got
+			awaitFile(t, c.at("f"), have)
+			if err != nil {
+				tally["interrupted saves"]++
+			}
 		}
-		wait, began := start(sv), time.Now()
-		if fault != "none" {
-			time.Sleep(time.Duration(random.Float64() * random.Float64() * 2 * float64(took)))
-		}
-		switch fault {
-		case "cut":
-			c.link.Cut()
-		case "kill server":
-			s.server.Kill()
-			s.server.Restart()
-		case "kill client":
-			c.Kill()
-		case "kill both":
-			s.server.Kill()
-			c.Kill()
-			s.server.Restart()
-		}
-		err := wait()
-		if fault == "none" {
-			took = (took + time.Since(began)) / 2
-		}
-		c.link.CutAfter(rig.Up, -1)
-		c.link.CutAfter(rig.Down, -1)
-		if c.Exited() {
-			c.Restart()
-			c.awaitSent()
-		} else if err != nil {
-			t.Fatalf("round %d: %s with %s: %v", round, sv.How, fault, err)
-		}
-		// Through the server, which lets no reader see a commit that is under way.
-		got := []byte(s.Run("-a", s.server.Addr, "read", "f"))
-		switch {
-		case bytes.Equal(got, next):
-			tally[fault+": new"]++
-		case bytes.Equal(got, have) && err != nil:
-			tally[fault+": old"]++
-		default:
-			t.Fatalf("round %d: %s with %s returned %v, and left %d bytes; the old file had %d (same: %v), the new %d",
-				round, sv.How, fault, err, len(got), len(have), bytes.Equal(got, have), len(next))
-		}
-		have = got
-		awaitFile(t, c.at("f"), have)
-		if err != nil {
-			tally["interrupted saves"]++
-		}
-	}
-	t.Log(tally)
-	s.wantConflicts()
+		t.Log(tally)
+		s.wantConflicts()
+	})
 }

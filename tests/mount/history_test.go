@@ -5,7 +5,9 @@ package mount
 import (
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -75,7 +77,8 @@ func settled(history []porcupine.Operation) []porcupine.Operation {
 }
 
 func perform(c *client, a access) (any, error) {
-	path, tmp := c.at(a.name), c.at(fmt.Sprintf("tmp-%.12s", a.value))
+	path := c.at(a.name)
+	tmp := filepath.Join(filepath.Dir(path), fmt.Sprintf("tmp-%.12s", a.value))
 	absent := func(err error) (bool, error) {
 		if errors.Is(err, os.ErrNotExist) || errors.Is(err, os.ErrExist) {
 			return false, nil
@@ -94,8 +97,8 @@ func perform(c *client, a access) (any, error) {
 		}
 		return int(info.Size()), nil
 	case "list":
-		list, err := os.ReadDir(c.Dir)
-		return slices.ContainsFunc(list, func(e os.DirEntry) bool { return e.Name() == a.name }), err
+		list, err := os.ReadDir(filepath.Dir(path))
+		return slices.ContainsFunc(list, func(e os.DirEntry) bool { return e.Name() == filepath.Base(path) }), err
 	case "remove":
 		return absent(os.Remove(path))
 	case "claim":
@@ -106,42 +109,108 @@ func perform(c *client, a access) (any, error) {
 	return nil, errors.Join(os.WriteFile(tmp, []byte(a.value), 0o644), os.Rename(tmp, path))
 }
 
+var accessKinds = map[string][]string{
+	"in-place": {"overwrite", "read", "read", "size"},
+	"renamed":  {"replace", "remove", "read", "read", "size", "list"},
+	"claimed":  {"claim", "remove", "list"},
+}
+
+// A recorder has clients make random accesses, and keeps their history.
+type recorder struct {
+	t       *testing.T
+	began   time.Time
+	clients []*client
+	random  []*rand.Rand // one for each client
+
+	mu      sync.Mutex // guards history
+	history []porcupine.Operation
+}
+
+// newRecorder mounts a client for each of the modes.
+func newRecorder(s *site, modes ...string) *recorder {
+	rec := &recorder{t: s.t, began: time.Now()}
+	for id, mode := range modes {
+		c := s.mountAs(s.Rig, flagsOfMode[mode]...)
+		c.link.SetShape(rig.Shape{RTT: time.Duration(id) * time.Millisecond})
+		rec.clients = append(rec.clients, c)
+		rec.random = append(rec.random, seeded(uint64(id)))
+	}
+	return rec
+}
+
+// run has one client make n accesses in a folder.
+func (rec *recorder) run(id int, folder string, n int) {
+	r := rec.random[id]
+	for range n {
+		name := []string{"in-place", "renamed", "claimed"}[r.IntN(3)]
+		a := access{
+			name:  filepath.Join(folder, name),
+			kind:  accessKinds[name][r.IntN(len(accessKinds[name]))],
+			value: strings.Repeat(fmt.Sprintf("%d-%09d ", id, r.IntN(1e9)), 1+r.IntN(1<<r.IntN(15))),
+		}
+		op := porcupine.Operation{ClientId: id, Input: a, Call: int64(time.Since(rec.began))}
+		var err error
+		op.Output, err = perform(rec.clients[id], a)
+		if err != nil {
+			rec.t.Errorf("client %d: %s %s: %v", id, a.kind, a.name, err)
+			return
+		}
+		op.Return = int64(time.Since(rec.began))
+		rec.mu.Lock()
+		rec.history = append(rec.history, op)
+		rec.mu.Unlock()
+	}
+}
+
+func (rec *recorder) runAll(folder string, n int) {
+	var running sync.WaitGroup
+	for id := range rec.clients {
+		running.Go(func() { rec.run(id, folder, n) })
+	}
+	running.Wait()
+}
+
 // What a close, a rename, a create or an unlink has done, every client sees from then on.
 func TestHistoriesOfThreeClientsKeepCloseToOpen(t *testing.T) {
+	inBothModes(t, func(t *testing.T) {
+		s := newSite(t)
+		rig.WriteFile(t, s.at("in-place"), "")
+		rec := newRecorder(s, modeOf(t), modeOf(t), modeOf(t))
+		rec.runAll(".", 500)
+		rec.check()
+	})
+}
+
+// A folder that all use is written through. So each round has a new one, in
+// which one client gets ahead of the server before the others come.
+func TestHistoriesInMixedModesKeepCloseToOpen(t *testing.T) {
 	s := newSite(t)
-	kinds := map[string][]string{
-		"in-place": {"overwrite", "read", "read", "size"},
-		"renamed":  {"replace", "remove", "read", "read", "size", "list"},
-		"claimed":  {"claim", "remove", "list"},
+	rec := newRecorder(s, writeBehind, writeBehind, defaultMode)
+	roundsAhead := 0
+	for round := range 30 {
+		id, folder := round%2, fmt.Sprint("round-", round)
+		first := rec.clients[id]
+		first.sh("mkdir " + folder + "; : >" + folder + "/in-place; ls " + folder)
+		first.link.Silence(true)
+		rescue := time.AfterFunc(time.Second, func() { first.link.Silence(false) })
+		rec.run(id, folder, 15)
+		if rescue.Reset(time.Duration(round) * time.Millisecond) {
+			roundsAhead++
+		}
+		rec.runAll(folder, 15)
 	}
-	rig.WriteFile(t, s.at("in-place"), "")
-	var mu sync.Mutex
-	var history []porcupine.Operation
-	var clients sync.WaitGroup
-	began := time.Now()
-	for id := range 3 {
-		c, r := s.mount(), seeded(uint64(id))
-		c.link.SetShape(rig.Shape{RTT: time.Duration(id) * time.Millisecond})
-		clients.Go(func() {
-			for i := range 500 {
-				a := access{name: []string{"in-place", "renamed", "claimed"}[r.IntN(3)]}
-				a.kind, a.value = kinds[a.name][r.IntN(len(kinds[a.name]))], strings.Repeat(fmt.Sprintf("%d-%09d ", id, i), 1+r.IntN(1<<r.IntN(15)))
-				op := porcupine.Operation{ClientId: id, Input: a, Call: int64(time.Since(began))}
-				var err error
-				if op.Output, err = perform(c, a); err != nil {
-					t.Errorf("client %d: %s %s: %v", id, a.kind, a.name, err)
-					return
-				}
-				op.Return = int64(time.Since(began))
-				mu.Lock()
-				history = append(history, op)
-				mu.Unlock()
-			}
-		})
+	if roundsAhead == 0 {
+		t.Error("no client ever got ahead of the server")
 	}
-	clients.Wait()
-	for _, part := range nameModel.Partition(history) {
-		if part = settled(part); t.Failed() || porcupine.CheckOperations(nameModel, part) {
+	t.Logf("a client was ahead of the server in %d rounds", roundsAhead)
+	rec.check()
+}
+
+func (rec *recorder) check() {
+	t := rec.t
+	for _, part := range nameModel.Partition(rec.history) {
+		part = settled(part)
+		if t.Failed() || porcupine.CheckOperations(nameModel, part) {
 			continue
 		}
 		_, info := porcupine.CheckOperationsVerbose(nameModel, part, time.Minute)

@@ -116,36 +116,39 @@ func randomStep(r *rand.Rand) (string, step) {
 }
 
 func TestRandomOperationsMatchALocalFolder(t *testing.T) {
-	for stream, flags := range [][]string{nil, {"--cache-size", "1M"}} {
-		t.Run(fmt.Sprint(flags), func(t *testing.T) {
-			s := newSite(t)
-			c, r := s.mount(flags...), seeded(uint64(stream))
-			local, mounted := &world{root: s.Mkdir("local")}, &world{root: c.Dir}
-			closeAll := func() {
-				for _, f := range append(local.files[:], mounted.files[:]...) {
-					f.Close()
+	inBothModes(t, func(t *testing.T) {
+		for stream, flags := range [][]string{nil, {"--cache-size", "1M"}} {
+			t.Run(fmt.Sprint(flags), func(t *testing.T) {
+				s := newSite(t)
+				c, r := s.mount(flags...), seeded(uint64(stream))
+				local, mounted := &world{root: s.Mkdir("local")}, &world{root: c.Dir}
+				closeAll := func() {
+					for _, f := range append(local.files[:], mounted.files[:]...) {
+						f.Close()
+					}
 				}
-			}
-			defer closeAll()
-			var history []string
-			steps := 2500
-			if testing.Short() {
-				steps = 500
-			}
-			for i := range steps {
-				what, do := randomStep(r)
-				want, got := do(local), do(mounted)
-				if history = append(history, what+": "+want+"\n"); got != want {
-					t.Fatalf("step %d gave %q after\n%s", i, got, history[max(0, i-number("LBFS_HISTORY", 30)):])
+				defer closeAll()
+				var history []string
+				steps := 2500
+				if testing.Short() {
+					steps = 500
 				}
-				if i%500 == 499 {
-					closeAll()
-					rig.SameTree(t, local.root, s.server.Dir, rig.Times)
-					c.Restart()
-					rig.SameTree(t, s.server.Dir, c.Dir)
+				for i := range steps {
+					what, do := randomStep(r)
+					want, got := do(local), do(mounted)
+					if history = append(history, what+": "+want+"\n"); got != want {
+						t.Fatalf("step %d gave %q after\n%s", i, got, history[max(0, i-number("LBFS_HISTORY", 30)):])
+					}
+					if i%500 == 499 {
+						closeAll()
+						c.settle()
+						rig.SameTree(t, local.root, s.server.Dir, rig.Times)
+						c.Restart()
+						rig.SameTree(t, s.server.Dir, c.Dir)
+					}
 				}
-			}
-			s.wantConflicts()
-		})
-	}
+				s.wantConflicts()
+			})
+		}
+	})
 }

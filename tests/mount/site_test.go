@@ -30,7 +30,7 @@ func TestMain(m *testing.M) {
 		return
 	}
 	// Most of these tests wait for leases and timeouts, not for a processor.
-	_ = flag.Set("test.parallel", "8") // the command line still wins
+	_ = flag.Set("test.parallel", "12") // the command line still wins
 	os.Exit(m.Run())
 }
 
@@ -48,7 +48,7 @@ type client struct {
 }
 
 func newRig(t *testing.T) *rig.Rig {
-	t.Parallel()
+	parallel(t)
 	rig.Need(t, rig.FUSE)
 	return rig.New(t)
 }
@@ -58,9 +58,15 @@ func newSite(t *testing.T, flags ...string) *site {
 	return &site{r, t, r.Serve(flags...)}
 }
 
+// mount mounts in the test's mode. See inBothModes.
 func (s *site) mount(flags ...string) *client {
+	return s.mountAs(s.Rig, append(modeFlags(s.t), flags...)...)
+}
+
+// mountAs mounts with r's user and binary, and with no flags but those given.
+func (s *site) mountAs(r *rig.Rig, flags ...string) *client {
 	link := rig.NewLink(s.t, s.server.Addr, rig.Shape{})
-	return &client{s.Mount(link.Addr, flags...), s, link}
+	return &client{r.Mount(link.Addr, flags...), s, link}
 }
 
 // at returns a path in the export, on the server.
@@ -200,3 +206,21 @@ func background(f func() error) (wait func() error) {
 	go func() { done <- f() }()
 	return func() error { return <-done }
 }
+
+// wantSameLines compares what a mount gave with what the local disk did.
+func wantSameLines(t *testing.T, got, want string) {
+	t.Helper()
+	gotLines, wantLines := strings.Split(got, "\n"), strings.Split(want, "\n")
+	if len(gotLines) != len(wantLines) {
+		t.Errorf("the mount gave\n%s\nand the local disk\n%s", got, want)
+		return
+	}
+	for i := range gotLines {
+		if gotLines[i] != wantLines[i] {
+			t.Errorf("line %d: the mount gave %q, and the local disk %q", i+1, gotLines[i], wantLines[i])
+		}
+	}
+}
+
+// gitIdentity starts a script that commits.
+const gitIdentity = "export GIT_AUTHOR_NAME=t GIT_AUTHOR_EMAIL=t@example.com GIT_COMMITTER_NAME=t GIT_COMMITTER_EMAIL=t@example.com\n"

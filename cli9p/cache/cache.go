@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"os"
 
 	"github.com/lbfs9p/lbfs/cli9p"
 	"github.com/lbfs9p/lbfs/cli9p/internal/fusefs"
@@ -69,6 +70,16 @@ type MountOptions struct {
 	AllowOther bool // other users may use the mount, as the files' modes permit
 	ReadOnly   bool
 	Extra      []string // more mount options for the kernel, such as noexec
+
+	// UIDs and GIDs give this machine's number for each of the server's that differs.
+	// If nil, the server's user and the mounting user appear as each other.
+	UIDs, GIDs map[uint32]uint32
+	UID, GID   *uint32      // if set, shown as every file's owner and group
+	Umask      *os.FileMode // if set, every file is shown with the permissions that it leaves
+
+	RelativeLinks bool   // show absolute symbolic links that stay within the mount as relative ones
+	FollowLinks   bool   // show symbolic links that stay within the mount as what they lead to
+	ServerPath    string // the server's path of the mount's root, by which absolute links are known to stay within it
 }
 
 // A Mount is a FUSE mount of a cache.
@@ -78,6 +89,8 @@ type Mount struct{ fs *fusefs.Mount }
 func (c *Cache) Mount(dir string, o MountOptions) (*Mount, error) {
 	fs, err := fusefs.New(c.tree, dir, fusefs.Options{
 		Source: c.addr, AllowOther: o.AllowOther, ReadOnly: o.ReadOnly, Extra: o.Extra, Log: c.opts.Logger,
+		Owners: fusefs.Owners{UIDs: o.UIDs, GIDs: o.GIDs, UID: o.UID, GID: o.GID, Umask: (*uint32)(o.Umask)},
+		Links:  fusefs.Links{Relative: o.RelativeLinks, Follow: o.FollowLinks, ServerPath: o.ServerPath},
 		Status: c.statusJSON, Sync: c.syncJSON, Discard: c.Discard,
 	})
 	if err != nil {

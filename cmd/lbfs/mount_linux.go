@@ -25,7 +25,8 @@ type mountFlags struct {
 	daemon     bool
 	foreground bool
 
-	notes []string // about the options, for the user
+	view  map[string]string // the viewOptions that were given
+	notes []string          // about the options, for the user
 }
 
 const mountHelp = `Mount shows the export at ADDR on MOUNTPOINT, through FUSE. It stays in the
@@ -41,11 +42,15 @@ The options of -o and of fstab are:
   ssh's options              as in IdentityFile=~/.ssh/work, ProxyJump=gate
   ssh_command=COMMAND        in place of $LBFS_SSH
   remote=COMMAND             in place of $LBFS_REMOTE
+  idmap=user|none|file       whose numbers are translated; see uidfile=, gidfile=
+  uid=, gid=, umask=         show every file with this owner, group or mode
+  transform_symlinks         show absolute links into the mount as relative ones
+  follow_symlinks            show links into the mount as what they lead to
   ro, noexec, noatime        as for any file system
 Those of sshfs's options that have no meaning here are ignored, with a note.`
 
 func newMountCommand(g *globals) *cobra.Command {
-	var m mountFlags
+	m := mountFlags{view: map[string]string{}}
 	cmd := &cobra.Command{
 		Use:   "mount [flags] ADDR MOUNTPOINT",
 		Short: "Mount a server's directory, with a cache",
@@ -89,6 +94,9 @@ func (m *mountFlags) prepare(cmd *cobra.Command, g *globals, addr, dir string) (
 		return "", "", withExit(exitUsage, err)
 	}
 	ssh, err := m.applyOptions(cmd, parsed)
+	if err == nil {
+		err = m.applyView(parsed, g.aname)
+	}
 	if err != nil {
 		return "", "", withExit(exitUsage, err)
 	}

@@ -43,6 +43,7 @@ var pointlessOptions = map[string][]string{
 	"lbfs connects as it mounts, and reconnects by itself":          {"delay_connect"},
 	"only allow_other lets root in":                                 {"allow_root"},
 	"after a crash, lbfs umount clears the mount point":             {"auto_unmount"},
+	"a number that the file lacks is shown as it is":                {"nomap"},
 	"-D traces the protocol":                                        {"sshfs_debug", "sshfs_verbose"},
 	"lbfs has no such setting": {
 		"atomic_o_trunc", "fsname", "hard_remove", "intr", "lazytime", "no_rofd_flush", "nonempty", "norelatime", "readdir_ino",
@@ -97,7 +98,8 @@ func (m *mountFlags) applyOption(cmd *cobra.Command, option string) error {
 		m.ssh.command = written
 	case name == "ssh_command":
 		m.ssh.command = value
-	case name == "idmap" && value == "user": // as it is by default
+	case slices.Contains(viewOptions, name):
+		m.view[name] = value
 	case name == "remote":
 		m.ssh.remote = value
 	case name == "cache" && (value == "yes" || value == "no"): // sshfs's older name

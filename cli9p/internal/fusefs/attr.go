@@ -3,7 +3,6 @@
 package fusefs
 
 import (
-	"os"
 	"slices"
 	"strings"
 
@@ -15,49 +14,15 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// An idMap makes the server's user appear as the mounting user, and the other way round.
-type idMap struct{ localUID, localGID, remoteUID, remoteGID uint32 }
-
-func newIDMap(server record.HelloReply) idMap {
-	m := idMap{uint32(os.Geteuid()), uint32(os.Getegid()), uint32(server.UID), uint32(os.Getegid())}
-	if len(server.Groups) > 0 {
-		m.remoteGID = uint32(server.Groups[0])
-	}
-	return m
-}
-
-func swap(id, a, b uint32) uint32 {
-	switch id {
-	case a:
-		return b
-	case b:
-		return a
-	}
-	return id
-}
-
-func (m idMap) uid(id uint32) uint32 { return swap(id, m.localUID, m.remoteUID) }
-func (m idMap) gid(id uint32) uint32 { return swap(id, m.localGID, m.remoteGID) }
-
 func (m idMap) toKernel(a record.Attr, out *fuse.Attr) {
 	*out = fuse.Attr{
 		Ino: a.ID.Ino, Size: uint64(a.Size), Blocks: uint64(a.Blocks), Blksize: 128 << 10,
 		Mode: uint32(a.Mode), Nlink: a.NLink, Rdev: uint32(a.RDev),
-		Owner: fuse.Owner{Uid: m.uid(uint32(a.UID)), Gid: m.gid(uint32(a.GID))},
+		Owner: fuse.Owner{Uid: uint32(a.UID), Gid: uint32(a.GID)},
 		Atime: uint64(a.ATime.Sec), Mtime: uint64(a.MTime.Sec), Ctime: uint64(a.CTime.Sec),
 		Atimensec: a.ATime.Nsec, Mtimensec: a.MTime.Nsec, Ctimensec: a.CTime.Nsec,
 	}
-}
-
-// owner returns who is to own a file that the caller makes in a folder of that mode.
-func (m idMap) owner(c fuse.Caller, dir p9.FileMode) (s record.Set) {
-	if c.Uid != m.localUID {
-		s.HasUID, s.UID = true, p9.UID(m.uid(c.Uid))
-	}
-	if c.Gid != m.localGID && dir&p9.Setgid == 0 {
-		s.HasGID, s.GID = true, p9.GID(m.gid(c.Gid))
-	}
-	return s
+	m.show(out)
 }
 
 // GetAttr implements fuse.RawFileSystem.

@@ -28,6 +28,8 @@ type Options struct {
 	AllowOther bool
 	ReadOnly   bool
 	Extra      []string // mount options for the kernel, such as noexec
+	Owners     Owners
+	Links      Links
 	Log        *slog.Logger
 
 	// These serve the attributes of the root through which lbfs status, lbfs sync
@@ -82,7 +84,7 @@ func New(t *tree.Tree, dir string, o Options) (*Mount, error) {
 	}
 	root := &inode{id: fuse.FUSE_ROOT_ID, node: t.Root, lookups: 1}
 	m := &Mount{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), tree: t, opts: o, dir: dir, ids: newIDMap(t.Server()), done: make(chan struct{}),
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), tree: t, opts: o, dir: dir, ids: newIDMap(t.Server(), o.Owners), done: make(chan struct{}),
 		inodes: map[uint64]*inode{root.id: root}, byNode: map[*tree.Node]*inode{t.Root: root}, handles: map[uint64]*handle{},
 		open: map[uint64][]*inode{}, last: root.id,
 	}
@@ -93,7 +95,7 @@ func New(t *tree.Tree, dir string, o Options) (*Mount, error) {
 	if o.ReadOnly {
 		options = append(options, "ro")
 	}
-	m.server, err = fuse.NewServer(m, dir, &fuse.MountOptions{
+	m.server, err = fuse.NewServer(m.withLinks(), dir, &fuse.MountOptions{
 		Name: "lbfs", FsName: o.Source, AllowOther: o.AllowOther, Options: options, DirectMount: os.Geteuid() == 0,
 		MaxWrite: 1 << 20, MaxBackground: 64, EnableLocks: true, DisableSplice: true,
 		ExtraCapabilities: fuse.CAP_DONT_MASK, // a default ACL takes the place of the umask

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"text/tabwriter"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -51,6 +52,9 @@ without a prompt and for at most 10 s.`,
 	return cmd
 }
 
+// listedWhileSent is how many unsent files are named when nothing is wrong with them.
+const listedWhileSent = 10
+
 func printStatus(w io.Writer, s cache.Status) error {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	shown := show.Namer(w)
@@ -64,8 +68,19 @@ func printStatus(w io.Writer, s cache.Status) error {
 	if s.Problem != "" {
 		fmt.Fprintf(table, "problem\t%s\n", oneLine(s.Problem))
 	}
-	fmt.Fprintf(table, "unsent\t%s\n", unsentSummary(s))
-	for _, u := range s.Unsent {
+	if s.WriteBehind {
+		fmt.Fprint(table, "mode\twrite-behind; see lbfs sync\n")
+	}
+	fmt.Fprintf(table, "unsent\t%s", unsentSummary(s))
+	if s.UnsentSeconds >= 1 {
+		fmt.Fprintf(table, "; the oldest for %v", time.Duration(s.UnsentSeconds)*time.Second)
+	}
+	fmt.Fprintln(table)
+	for i, u := range s.Unsent {
+		if u.Error == "" && i >= listedWhileSent { // those that have failed come first
+			fmt.Fprintf(table, "\tand %d more, being sent\n", s.UnsentCount-i)
+			break
+		}
 		fmt.Fprintf(table, "\t%s (%s): %s\n", shown(u.Path), show.Size(u.Size), shown(cmp.Or(u.Error, "being sent")))
 	}
 	fmt.Fprintf(table, "conflicts\t%d since mounting", s.Conflicts)
@@ -81,6 +96,9 @@ func printStatus(w io.Writer, s cache.Status) error {
 func hasUnsent(s cache.Status) bool { return s.UnsentCount > 0 }
 
 func unsentSummary(s cache.Status) string {
+	if s.WriteBehind || s.UnsentChanges > s.UnsentCount {
+		return fmt.Sprintf("%s, %s", show.Count(int64(s.UnsentChanges), "change"), show.Size(s.UnsentBytes))
+	}
 	return fmt.Sprintf("%s, %s", show.Count(int64(s.UnsentCount), "save"), show.Size(s.UnsentBytes))
 }
 

@@ -15,7 +15,8 @@ import (
 
 // modes gives the flags of each kind of mount that the cases run in.
 var modes = map[string][]string{
-	"default": nil,
+	"default":      nil,
+	"write-behind": {"--write-behind"},
 }
 
 // cases gives the programs that each script in testdata needs.

@@ -122,7 +122,8 @@ func (m *Mount) Create(cancel <-chan struct{}, in *fuse.CreateIn, name string, o
 func (m *Mount) Tmpfile(cancel <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
 	ctx := newRequest(cancel, in.Pid)
 	defer ctx.finish()
-	file, err := m.node(in.NodeId).CreateUnnamed(ctx, m.spec(&in.InHeader, p9.FileMode(in.Mode), in.Umask), tree.ModeOf(in.Flags))
+	spec := m.spec(&in.InHeader, p9.FileMode(in.Mode), in.Umask)
+	file, err := m.node(in.NodeId).CreateUnnamed(ctx, spec, tree.ModeOf(in.Flags), in.Flags&unix.O_EXCL == 0)
 	if err != nil {
 		return status(err)
 	}

@@ -76,7 +76,19 @@ func (n *Node) checkFree(name string) (sure bool, _ error) {
 	if there != nil && (unsent || trusted && n.isCovered()) {
 		return false, linux.EEXIST
 	}
-	return trusted && there == nil, nil
+	if trusted && there == nil {
+		return true, n.checkWritable()
+	}
+	return false, nil
+}
+
+// checkWritable fails if the server is sure to refuse any change of the entries of the folder n, and a delegation covers that.
+func (n *Node) checkWritable() error {
+	a := n.view()
+	if n.isCovered() && (n.knowsXattrs || !n.t.user().NeedsACL(&a)) && !n.may(access.Write|access.Exec) {
+		return linux.EACCES
+	}
+	return nil
 }
 
 // prepareEntry learns what it takes to decide about a change of a name without the server, if that may be done.
@@ -199,8 +211,8 @@ func (n *Node) openNew(ctx context.Context, s Spec, m Mode) (*Handle, error) {
 }
 
 // CreateUnnamed opens a regular file that has no name, as O_TMPFILE does. The
-// server hears of it only if Link gives it one.
-func (n *Node) CreateUnnamed(ctx context.Context, s Spec, m Mode) (*Handle, error) {
+// server hears of it only if it is linkable, and Link gives it one.
+func (n *Node) CreateUnnamed(ctx context.Context, s Spec, m Mode, linkable bool) (*Handle, error) {
 	if n.dir == nil {
 		return nil, linux.ENOTDIR
 	}
@@ -214,6 +226,7 @@ func (n *Node) CreateUnnamed(ctx context.Context, s Spec, m Mode) (*Handle, erro
 	n.t.mu.Lock()
 	defer n.t.mu.Unlock()
 	h.f.unnamed = true
+	h.f.removed = !linkable
 	h.f.ino = n.t.aliases.newIno()
 	h.f.alter(s.Owner, h.f.base.CTime)
 	return h, nil
@@ -231,7 +244,8 @@ func (n *Node) name(ctx context.Context, f *file, name string) error {
 			return false, linux.EXDEV
 		}
 		xattrs = f.pending.xattrs
-		sure, err := n.buildMake(c, f.Node, name, record.Set{HasUID: f.pending.set.HasUID, UID: f.pending.set.UID, HasGID: f.pending.set.HasGID, GID: f.pending.set.GID})
+		set := f.pending.set
+		sure, err := n.buildMake(c, f.Node, name, record.Set{HasUID: set.HasUID, UID: set.UID, HasGID: set.HasGID, GID: set.GID})
 		if len(f.drafts) > 0 && (f.writing == nil || f.writing.Draft != f.drafts[0]) {
 			c.Draft = f.drafts[0]
 		}
@@ -240,7 +254,10 @@ func (n *Node) name(ctx context.Context, f *file, name string) error {
 	for _, x := range xattrs {
 		if err == nil {
 			err = t.submit(ctx, func(c *changelog.Change) (bool, error) {
-				*c = changelog.Change{Kind: record.StepSetXattr, File: f.inLog(), Dir: f.folderInLog(), Extra: &changelog.Extra{Xattr: x.Xattr, Remove: x.Remove}, Time: c.Time}
+				c.Kind = record.StepSetXattr
+				c.File = f.inLog()
+				c.Dir = f.folderInLog()
+				c.Extra = x
 				return f.isCovered(), nil
 			})
 		}

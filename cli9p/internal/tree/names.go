@@ -3,6 +3,7 @@
 package tree
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -23,7 +24,7 @@ func (n *Node) Link(ctx context.Context, file *Node, name string) error {
 		return err
 	}
 	t.mu.Lock()
-	f, unnamed := file.file, file.unnamed
+	f, unnamed := file.file, file.unnamed && !file.removed
 	t.mu.Unlock()
 	if unnamed && f != nil {
 		return n.name(ctx, f, name)
@@ -126,6 +127,19 @@ func (n *Node) hasUnsentEntries() bool {
 	return false
 }
 
+// checkUnlink fails if the server is sure not to take a name in the folder n from v, which may be nil. It takes t.mu.
+func (n *Node) checkUnlink(v *Node) error {
+	n.t.mu.Lock()
+	defer n.t.mu.Unlock()
+	if err := n.checkWritable(); err != nil || v == nil {
+		return err
+	}
+	if dir, file := n.view(), v.view(); n.isCovered() && !n.t.user().MayUnlink(&dir, &file) {
+		return linux.EPERM
+	}
+	return nil
+}
+
 // acceptsUnlink reports whether the server is sure to take a name in the folder n from v, and a delegation covers that.
 func (n *Node) acceptsUnlink(name string, v *Node) bool {
 	dir, file := n.view(), v.view()
@@ -164,6 +178,9 @@ func (n *Node) remove(ctx context.Context, name string, isDir bool) error {
 		return linux.ENOTDIR
 	case !isDir && v.dir != nil:
 		return linux.EISDIR
+	}
+	if err := n.checkUnlink(v); err != nil {
+		return err
 	}
 	sure := true
 	if isDir {
@@ -208,7 +225,7 @@ type move struct {
 
 // Rename moves an entry of the folder n.
 func (n *Node) Rename(ctx context.Context, name string, to *Node, newName string, flags RenameFlags) error {
-	if err := errors.Join(n.prepareEntry(ctx, name), to.prepareEntry(ctx, newName)); err != nil {
+	if err := cmp.Or(n.prepareEntry(ctx, name), to.prepareEntry(ctx, newName)); err != nil {
 		return err
 	}
 	return racing(func() error {
@@ -255,7 +272,14 @@ func (m *move) check(ctx context.Context) (sure bool, _ error) {
 		return false, linux.ENOENT
 	case m.victim != nil && m.NoReplace:
 		return false, linux.EEXIST
-	case m.victim == nil || m.victim == m.moved || m.Exchange:
+	case m.victim == m.moved:
+		return true, nil
+	}
+	if err := cmp.Or(m.from.dir.checkUnlink(m.moved), m.to.dir.checkUnlink(m.victim)); err != nil {
+		return false, err
+	}
+	switch {
+	case m.victim == nil || m.Exchange:
 		return true, nil
 	case m.moved.dir == nil && m.victim.dir != nil:
 		return false, linux.EISDIR
@@ -268,8 +292,8 @@ func (m *move) check(ctx context.Context) (sure bool, _ error) {
 }
 
 func (m *move) build(c *changelog.Change) error {
-	if err := errors.Join(m.from.dir.checkStill(m.from.name, m.moved), m.to.dir.checkStill(m.to.name, m.victim)); err != nil {
-		return linux.ESTALE
+	if err := cmp.Or(m.from.dir.checkStill(m.from.name, m.moved), m.to.dir.checkStill(m.to.name, m.victim)); err != nil {
+		return err
 	}
 	if m.to.dir.removed {
 		return linux.ENOENT

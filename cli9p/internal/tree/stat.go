@@ -206,22 +206,3 @@ func (n *Node) learnLimits(ctx context.Context) *record.LimitsReply {
 	t.volumes[n.volume] = &r.Reply
 	return &r.Reply
 }
-
-// StatFS describes the server's file system.
-func (n *Node) StatFS(ctx context.Context) (p9.FSStat, error) {
-	n.t.mu.Lock()
-	at := n
-	for at != nil && (at.server == nil || at.gone) {
-		at = at.place().dir
-	}
-	if at == nil || at.volume == n.t.Root.volume && at.t.session.Extended() {
-		at = n.t.Root
-	}
-	n.t.mu.Unlock()
-	r := &record.StatFS{}
-	err := at.ask(ctx, func(ref record.Ref) record.Record {
-		r.File = ref
-		return r
-	})
-	return r.Reply, err
-}

@@ -72,6 +72,7 @@ type Tree struct {
 	aliases   aliases
 	claims    claims
 	troubles  troubles
+	space     space
 }
 
 // server is what the server said of itself when the session began.
@@ -127,6 +128,7 @@ func Open(ctx context.Context, cfg Config) (_ *Tree, err error) {
 	t.spawn(t.tendFiles)
 	t.spawn(t.tendLog)
 	t.catchUp()
+	t.renewSpace()
 	return t, nil
 }
 

@@ -97,17 +97,21 @@ func TestASaveWithNoRoomOnTheServerIsNotSentOverAndOver(t *testing.T) {
 	})
 }
 
-// An oddDisk is a file system whose writes can be made to fail with ENOSYS.
+// An oddDisk is a file system on which writing "new" can be made to fail with ENOSYS.
 type oddDisk struct {
 	fuse.RawFileSystem
 	failing atomic.Bool
 }
 
 func (d *oddDisk) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
-	if d.failing.Load() {
+	if d.failing.Load() && string(data) == "new" { // the server can still put the old bytes back
 		return 0, fuse.ENOSYS
 	}
 	return d.RawFileSystem.Write(cancel, in, data)
+}
+
+func (d *oddDisk) Writev(<-chan struct{}, *fuse.WriteIn, [][]byte) (uint32, fuse.Status) {
+	return 0, fuse.ENOSYS // go-fuse then calls Write
 }
 
 func (d *oddDisk) CopyFileRange(<-chan struct{}, *fuse.CopyFileRangeIn) (uint32, fuse.Status) {

@@ -218,6 +218,7 @@ func (t *restorer) link(f *file, dir int, from *cursor) bool {
 		return false
 	}
 	if err == nil {
+		t.unlock(f.dir, dir)
 		err = f.makeTemp(dir, func(name string) error { return unix.Linkat(leaderDir, f.leader.entry.Name, dir, name, 0) })
 	}
 	if err != nil {

@@ -32,6 +32,9 @@ func (t *restorer) plan(f *file, dir int) {
 		}
 	}
 	f.replaces = there != nil
+	if there == nil || t.options.Overwrite {
+		t.unlock(f.dir, dir)
+	}
 	plan := t.planNode
 	if f.entry.Type() == tree.File {
 		plan = t.planRegular

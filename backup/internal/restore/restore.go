@@ -62,6 +62,7 @@ type restorer struct {
 
 	batch     batch
 	folders   []folderToFinish // innermost first
+	unlocked  []unlockedFolder
 	leaders   map[tree.LinkKey]*file
 	followers []*file
 
@@ -101,23 +102,19 @@ func Run(ctx context.Context, r *repo.Repo, o Options) (Result, error) {
 		return Result{}, err
 	}
 
-	_, err = os.Stat(o.Target)
-	top := &folder{fresh: errors.Is(err, os.ErrNotExist)}
-	if err := os.MkdirAll(o.Target, 0o777); err != nil {
-		return Result{}, err
-	}
-	t.top, err = unix.Open(o.Target, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	top, err := t.openTarget(&snapshot.Root)
 	if err != nil {
-		return Result{}, &os.PathError{Op: "open", Path: o.Target, Err: err}
+		return Result{}, err
 	}
 	defer unix.Close(t.top)
 
 	t.walk(top, t.top, &snapshot.Root, wanted)
-	if !snapshot.Root.Implied && (top.fresh || o.Overwrite && wanted == nil) {
+	if !snapshot.Root.Implied && (top.unfinished || o.Overwrite && wanted == nil) {
 		t.folders = append(t.folders, folderToFinish{top, snapshot.Root})
 	}
 	t.fetchBatch()
 	t.linkFollowers()
+	t.relockFolders()
 	t.finishFolders()
 	return t.result, ctx.Err()
 }
@@ -185,6 +182,7 @@ func (t *restorer) walk(dir *folder, fd int, entry *tree.Entry, wanted choice) {
 
 func (t *restorer) enter(parent *folder, parentFD int, e *tree.Entry, wanted choice) {
 	dir := &folder{parent: parent, name: e.Name, nesting: parent.nesting + 1, onTheWay: e.Implied || wanted != nil}
+	dir.readOnly = isReadOnly(e)
 	fd, err := t.makeFolder(dir, parentFD)
 	if err != nil {
 		t.problem(dir, "", err)
@@ -192,7 +190,7 @@ func (t *restorer) enter(parent *folder, parentFD int, e *tree.Entry, wanted cho
 	}
 	defer unix.Close(fd)
 	t.walk(dir, fd, e, wanted)
-	if dir.fresh || t.options.Overwrite && !dir.onTheWay {
+	if dir.unfinished || t.options.Overwrite && !dir.onTheWay {
 		t.folders = append(t.folders, folderToFinish{dir, *e})
 	}
 }

@@ -4,6 +4,7 @@ package backup
 
 import (
 	"os"
+	"path/filepath"
 	"syscall"
 	"testing"
 
@@ -53,4 +54,18 @@ func TestRestoreIntoAReadOnlyFolder(t *testing.T) {
 	if got := shell(describe); got != want {
 		t.Errorf("want:\n%s\ngot:\n%s", want, got)
 	}
+}
+
+func TestRestoreInPlaceOfWhatWasSavedUnderARelativeName(t *testing.T) {
+	s := newSite(t, 2)
+	user := s.Join("user", rig.Nobody) // who cannot write to the root folder if this fails
+	s.Start()
+	user.Must("sh", "-ec", "mkdir data; echo a >data/a")
+	user.Run("backup", "save", "data")
+	user.Must("rm", "data/a")
+	home, err := filepath.EvalSymlinks(user.Home)
+	s.check(err)
+	s.fails(user, "backup restore latest / "+home+"/data/a", 1, "would become /data/a", "give "+home+" as OUT")
+	user.Run("backup", "restore", "latest", home, home+"/data/a")
+	user.Must("test", "-f", "data/a")
 }

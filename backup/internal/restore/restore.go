@@ -133,6 +133,9 @@ func (t *restorer) choose(snapshot *tree.Snapshot) (choice, error) {
 		if _, err := t.source.Lookup(t.ctx, &snapshot.Root, name); err != nil {
 			return nil, err
 		}
+		if err := checkInPlace(t.options.Target, typed, name); err != nil {
+			return nil, err
+		}
 		names = append(names, name)
 	}
 	if len(names) == 0 || slices.Contains(names, "") {
@@ -153,6 +156,27 @@ func (t *restorer) choose(snapshot *tree.Snapshot) (choice, error) {
 		in[parts[len(parts)-1]] = nil
 	}
 	return top, nil
+}
+
+// checkInPlace refuses to restore an absolute path into the root folder, unless
+// that puts it back where it was. What was saved under a relative name would
+// land elsewhere: ~/etc, saved as "etc", would replace /etc.
+func checkInPlace(target, typed, name string) error {
+	was := path.Clean(typed)
+	if !path.IsAbs(typed) || was == "/"+name || !isRoot(target) {
+		return nil
+	}
+	base := path.Clean(strings.TrimSuffix(was, name))
+	return fmt.Errorf("%s was saved under a relative name, and would become /%s; to put it back in place, give %s as OUT", was, name, base)
+}
+
+func isRoot(dir string) bool {
+	info, err := os.Stat(dir)
+	if err != nil {
+		return false
+	}
+	root, err := os.Stat("/")
+	return err == nil && os.SameFile(info, root)
 }
 
 // walk restores or plans the entries of a folder, which is open as fd.

@@ -50,7 +50,7 @@ type File struct {
 	Mode     fs.FileMode
 	UID, GID uint32
 	Size     int64
-	ModTime  time.Time // zero for a folder that only leads to a saved path
+	ModTime  time.Time // the snapshot's, for a folder that only leads to a saved path
 	Target   string    // of a symbolic link
 }
 
@@ -73,8 +73,9 @@ func Files(ctx context.Context, r *repo.Repo, snapshot string, paths []string, e
 			return nil
 		}
 		file := File{Path: name, Mode: e.FileMode(), UID: e.UID, GID: e.GID, Size: e.Size(), Target: e.Target}
-		if !e.Implied {
-			file.ModTime = e.Modified.Time()
+		file.ModTime = e.Modified.Time()
+		if e.Implied {
+			file.ModTime = s.Time.Time()
 		}
 		return each(file)
 	}

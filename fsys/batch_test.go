@@ -293,7 +293,8 @@ func TestAFolderIsAdoptedOnlyIfTheStepSaysSo(t *testing.T) {
 	b.mkdir(root, "file")
 	b.last().Adopt = true
 	b.send(0, 0, 0, linux.EEXIST, linux.EEXIST, linux.EEXIST)
-	if b.c.lists("d", "ours theirs"); !b.outcome(0).Astray || b.result(d).Attr.ID != b.c.stat("d").ID {
+	b.c.lists("d", "ours theirs")
+	if !b.outcome(0).Astray || b.result(d).Attr.ID != b.c.stat("d").ID {
 		t.Errorf("%+v", b.Reply)
 	}
 }

@@ -53,7 +53,8 @@ func runProgram(script, dir string) error {
 	}
 	syscall.Umask(0o022)
 	for i := 0; err == nil && i < len(ops); i++ {
-		if err = ops[i].make(dir); err == nil {
+		err = ops[i].make(dir)
+		if err == nil {
 			fmt.Print(".")
 		}
 	}

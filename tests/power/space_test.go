@@ -58,7 +58,8 @@ func TestTheLargestSaveDependsOnTheExportsDisk(t *testing.T) {
 	for seq, policy := range []record.Policy{record.Insist, record.Insist, record.Win} {
 		data := rig.Random(uint64(seq), largeFile)
 		writes, commit := save(uint64(seq+1), "f", data)
-		if commit.Policy = policy; policy == record.Win {
+		commit.Policy = policy
+		if policy == record.Win {
 			commit.Base = 2
 		}
 		must(t, w.call(&record.Room{File: record.Ref{Path: "f"[:min(seq, 1)]}, Bytes: largeFile}))

@@ -6,8 +6,8 @@ package calls
 //
 //  1. Its files are found (batch_files.go) and claimed, and its upload is checked.
 //  2. Its steps are made in rounds, as a rule just one (batch_round.go). A round
-//     writes new files before they have names, logs its plan, makes its steps
-//     (batch_names.go, batch_write.go), and syncs.
+//     writes new files before they have names, logs its plan (batch_plan.go),
+//     makes its steps (batch_make.go, batch_names.go, batch_write.go), and syncs.
 //  3. Its files are looked at and leased (batch_reply.go), and the reply is logged.
 
 import (

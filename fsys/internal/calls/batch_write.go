@@ -228,7 +228,7 @@ func (r *round) apply(t *task, f *operand) (undo *view.Undo, err error) {
 		undo, err = t.change.Apply()
 		if err != nil && r.undo(t) != nil {
 			r.syncErr = err
-			r.renamed = true
+			r.irreversible = true
 			return errNotDurable
 		}
 		return err

@@ -273,12 +273,13 @@ func (c *Change) Complete() {
 	if c.unsaved != nil || c.overflow || len(v.Saved) == 0 || missing > max(record.PieceSize, v.OldSize-missing) {
 		return
 	}
-	c.whole = nil == pieces(rest, func(r record.Range, buf []byte) error {
+	err := pieces(rest, func(r record.Range, buf []byte) error {
 		if err := host.Fill(c.File, buf, r.Off); err != nil {
 			return err
 		}
 		return writeSparse(c.entry, buf, r.Off, 0)
 	})
+	c.whole = err == nil
 }
 
 // Close retires the entry, which no plan that lacks an outcome may name. If keep

@@ -190,13 +190,12 @@ func (s *scene) holds(i int) bool {
 		return false
 	}
 	if step.Kind == record.StepSetXattr {
-		return nil == s.use(step.File, func(fd host.FD, _ *record.Attr) error {
-			value, err := fd.GetXattr(string(step.Xattr))
-			if errors.Is(err, unix.ENODATA) && step.XattrSum == 0 || err == nil && xxhash.Sum64(value) == step.XattrSum {
-				return nil
-			}
-			return unix.ENODATA
+		var value []byte
+		err := s.use(step.File, func(fd host.FD, _ *record.Attr) (err error) {
+			value, err = fd.GetXattr(string(step.Xattr))
+			return err
 		})
+		return errors.Is(err, unix.ENODATA) && step.XattrSum == 0 || err == nil && xxhash.Sum64(value) == step.XattrSum
 	}
 	a, set := s.found[step.File].attr, step.Set
 	return !set.Now && (step.Kind != record.StepWrite || set.HasMTime) &&

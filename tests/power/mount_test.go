@@ -27,6 +27,7 @@ type mode struct {
 
 var modes = []mode{
 	{name: "default"},
+	{name: "write-behind", flags: []string{"--write-behind"}, behind: true},
 }
 
 // programVar tells the test binary to be a program that makes the changes in that file.
@@ -121,6 +122,12 @@ type client struct {
 
 func newClient(t *testing.T, l layout, m mode) *client {
 	s := newSite(t, l)
+	help := s.Try("mount", "--help")
+	for _, flag := range m.flags {
+		if !strings.Contains(help.Stdout+help.Stderr, flag) { // $LBFS may name an earlier release
+			rig.Skip(t, "needs a mount that takes %s", flag)
+		}
+	}
 	c := &client{site: s, mode: m, cache: s.Disk(diskSize)}
 	c.mount = s.Mount(s.server.Addr, append([]string{"--cache", c.cache.Dir + "/cache", "--cache-size", "64M", "--timeout", "5m"}, m.flags...)...)
 	return c

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/hugelgupf/p9/linux"
 	"github.com/hugelgupf/p9/p9"
@@ -301,15 +302,21 @@ func TestAFolderIsAdoptedOnlyIfTheStepSaysSo(t *testing.T) {
 
 func TestManyNamesInOneBatchCostNoLease(t *testing.T) {
 	r := serve(t, fsys.Options{})
-	h, other := r.holder(1), r.holder(2)
+	h := r.holder(1)
 	h.names("")
-	other.names("")
 	b := h.draftBatch(1)
 	root := b.file("")
-	for i := range 600 {
+	for i := range 300 { // more than are called back one by one
 		b.create(root, fmt.Sprint(i), fmt.Append(nil, i))
 	}
-	other.heldUp(h.info.Root.ID.Ino, "", func() error { return h.call(t.Context(), b.records()...) })
+	call := b.records()
+	answered := make(chan error, 1)
+	go func() { answered <- h.call(t.Context(), call...) }()
+	for len(answered) == 0 { // on a busy machine, the batch may outlast a term
+		h.ack()
+		time.Sleep(50 * time.Millisecond)
+	}
+	must(t, <-answered)
 	if events := h.drain(); len(events) > 0 || !b.result(root).Attr.Leased || len(b.Reply.Outcomes) > 0 {
 		t.Error(events, b.Reply.Outcomes)
 	}

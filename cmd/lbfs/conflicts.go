@@ -156,6 +156,9 @@ func (v *conflictsVerb) get(cmd *cobra.Command, args []string) error {
 			return deliver(w, args[1:], func(to io.Writer) error { return w.ReadConflict(ctx, args[0], to) })
 		})(cmd, nil)
 	}
+	if unsent.File == "" {
+		return fmt.Errorf("%s has no file of its own, since the server has not refused it; read %s through the mount", args[0], unsent.Path)
+	}
 	f, err := os.Open(unsent.File)
 	if err != nil {
 		return err

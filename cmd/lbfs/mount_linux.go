@@ -33,7 +33,8 @@ const mountHelp = `Mount shows the export at ADDR on MOUNTPOINT, through FUSE. I
 foreground until it gets SIGINT, SIGTERM or SIGHUP or is unmounted, and then
 lets commits finish.
 
-A file is safe on the server, and seen by every client, once close returns.
+A file is safe on the server, and seen by every client, once close returns. With
+--write-behind it is then in the cache, and on the server after "lbfs sync".
 While the server is away, calls wait up to --timeout. A save that fails stays in
 the cache, and is sent when it can be: see "lbfs status".
 

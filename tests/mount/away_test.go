@@ -180,6 +180,7 @@ func TestASaveThatFailsIsKeptThroughACrashAndSentLater(t *testing.T) {
 		s := newSite(t)
 		c := s.mount("--timeout", "1s")
 		c.sh("for f in whole patched appended contested damaged; do echo 0123456789 >$f; done")
+		c.settle()
 		var files []*os.File
 		for name, flags := range map[string]int{"whole": os.O_TRUNC, "patched": 0, "appended": os.O_APPEND, "contested": os.O_TRUNC, "damaged": os.O_TRUNC} {
 			files = append(files, open(t, c.at(name), os.O_WRONLY|flags))
@@ -219,9 +220,9 @@ func TestASaveThatIsRefusedGoesWhenItIsAllowedOrCanBeDiscarded(t *testing.T) {
 		rig.Need(t, rig.Root)
 		s := &site{r, t, r.As(rig.Nobody).Serve()}
 		c := s.mount()
+		c.sh("printf old >allowed; printf old >discarded")
+		c.settle()
 		for _, name := range []string{"allowed", "discarded"} {
-			rig.WriteFile(t, c.at(name), "old")
-			c.settle()
 			f := open(t, c.at(name), os.O_WRONLY|os.O_TRUNC)
 			write(t, f, "new")
 			must(t, os.Chown(s.at(name), 0, 0))

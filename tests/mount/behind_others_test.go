@@ -142,7 +142,10 @@ func TestTwoClientsInDifferentFoldersBothWriteBehind(t *testing.T) {
 		awaitFile(t, c.at(folder+"/old/folder/f"), "folder/f\n")
 	}
 	for folder, c := range clients {
-		c.holdBack(folder)
+		c.getToKnow(folder)
+	}
+	for _, c := range clients {
+		c.holdBack()
 	}
 	for folder, c := range clients {
 		c.sh("cd " + folder + "; " + everyKindOfChange)

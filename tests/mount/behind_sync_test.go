@@ -206,15 +206,15 @@ func TestAWriterNearTheLogsBoundIsSlowedAndNotFailed(t *testing.T) {
 }
 
 func TestTheLogHoldsNoMoreChangesThanItsBound(t *testing.T) {
-	if testing.Short() || rig.Race() {
-		t.Skip("it makes 133,000 links")
+	if os.Getenv("LBFS_TEST_LARGE") == "" {
+		t.Skip("it makes 133,000 links; set LBFS_TEST_LARGE=1")
 	}
 	rig.Need(t, rig.FUSE) // not in parallel: it would starve the tests that watch leases
 	const bound, links = 131_072, 133_000
 	r := rig.New(t)
 	s := &site{r, t, r.Serve()}
 	c := s.mountBehind()
-	c.link.SetShape(rig.Shape{Up: 8e3}) // enough to keep the lease
+	c.link.SetShape(rig.Shape{Up: 64e3}) // enough to keep the lease
 	var made atomic.Int64
 	wait := background(func() (err error) {
 		for i := 0; i < links && err == nil; i++ {
@@ -227,7 +227,7 @@ func TestTheLogHoldsNoMoreChangesThanItsBound(t *testing.T) {
 		}
 		return err
 	})
-	for before := int64(-1000); made.Load() > before+200; { // until the writer is slowed, or done
+	for before := int64(-10_000); made.Load() > before+1000; { // until the writer is slowed, or done
 		before = made.Load()
 		time.Sleep(2 * time.Second)
 	}

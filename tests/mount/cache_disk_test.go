@@ -43,7 +43,7 @@ func TestTheMountGoesOnAfterItsDiskWasFullForAMoment(t *testing.T) {
 
 // leaveUnsent has c save some files that cannot reach the server, and kills it.
 // It returns a check that they have arrived.
-func leaveUnsent(c *client) (wantArrived func()) {
+func leaveUnsent(c *client, appendIsDoubted bool) (wantArrived func()) {
 	t := c.s.t
 	saves := map[string]struct {
 		flags int
@@ -66,6 +66,13 @@ func leaveUnsent(c *client) (wantArrived func()) {
 	c.link.Refuse(false)
 	return func() {
 		t.Helper()
+		if appendIsDoubted { // a cache that cannot note that it has been made keeps it from being made twice
+			rig.Eventually(t, "the append to be kept", func() bool { return len(c.s.conflicts()) > 0 })
+			wantFile(t, c.s.at("appended"), "0123456789")
+			awaitFile(t, c.s.at("whole"), "new")
+			awaitFile(t, c.s.at("patched"), "new3456789")
+			return
+		}
 		for name, save := range saves {
 			awaitFile(t, c.s.at(name), save.want)
 			wantFile(t, c.at(name), save.want)
@@ -93,7 +100,7 @@ func TestAMountWithADamagedCacheStartsAndSendsWhatIsUnsent(t *testing.T) {
 				c := s.mount("--timeout", "1s")
 				wantFile(t, c.at("d/read"), data)
 				c.Restart() // which makes tables
-				wantArrived := leaveUnsent(c)
+				wantArrived := leaveUnsent(c, false)
 				s.Must("sh", "-euc", `cd "$0"; `+damage, c.Cache)
 				c.Restart()
 				wantArrived()
@@ -122,7 +129,7 @@ func TestAMountWhoseDiskTakesNoWritesStartsAndSendsWhatIsUnsent(t *testing.T) {
 				data := rig.Random(1, 300_000)
 				rig.WriteFile(t, s.at("unseen"), data)
 				c := s.mount("--timeout", "1s", "--cache", dir)
-				wantArrived := leaveUnsent(c)
+				wantArrived := leaveUnsent(c, state == "read-only")
 				spoil(true)
 				c.Restart()
 				wantArrived()

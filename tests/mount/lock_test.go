@@ -5,6 +5,7 @@ package mount
 import (
 	"fmt"
 	"os"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -160,6 +161,9 @@ func TestALogKeptOpenReachesTheServerButHalfAnOverwriteDoesNot(t *testing.T) {
 		c := s.mount()
 		c.sh("echo old >appended; echo old >overwritten")
 		c.settle()
+		// Other tests' children close this descriptor too, which is told from its owner's close only while the opening thread lives.
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
 		write(t, open(t, c.at("overwritten"), os.O_WRONLY|os.O_TRUNC), "half")
 		write(t, open(t, c.at("appended"), os.O_WRONLY|os.O_APPEND), "line\n")
 		write(t, open(t, c.at("redirected"), os.O_WRONLY|os.O_CREATE), "line\n")

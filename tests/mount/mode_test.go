@@ -90,12 +90,26 @@ func (c *client) goAwayForLong() {
 // returns only if it does not need the server.
 func (c *client) holdBack(folders ...string) {
 	c.s.t.Helper()
+	c.getToKnow(folders...)
+	c.link.Silence(true)
+	c.s.t.Cleanup(c.letGo)
+}
+
+func (c *client) getToKnow(folders ...string) {
+	c.s.t.Helper()
 	for _, folder := range folders {
 		c.sh("cd " + folder + "; ls -lR; : >.trial; rm .trial")
 	}
 	c.sync()
-	c.link.Silence(true)
-	c.s.t.Cleanup(c.letGo)
+}
+
+// ownTimes are those in which a mount may differ from the export. With
+// write-behind, it goes on showing a folder with the time of the call that changed it.
+func ownTimes(t *testing.T) []rig.Ignore {
+	if modeOf(t) == defaultMode {
+		return nil
+	}
+	return []rig.Ignore{rig.FolderTimes}
 }
 
 func (c *client) letGo() { c.link.Silence(false) }

@@ -144,7 +144,7 @@ func TestRandomOperationsMatchALocalFolder(t *testing.T) {
 						c.settle()
 						rig.SameTree(t, local.root, s.server.Dir, rig.Times)
 						c.Restart()
-						rig.SameTree(t, s.server.Dir, c.Dir)
+						rig.SameTree(t, s.server.Dir, c.Dir, ownTimes(t)...)
 					}
 				}
 				s.wantConflicts()

@@ -64,7 +64,7 @@ func TestEverydayProgramsWork(t *testing.T) {
 			t.Errorf("got %q, want %q", out, want)
 		}
 		c.settle()
-		rig.SameTree(t, s.server.Dir, c.Dir)
+		rig.SameTree(t, s.server.Dir, c.Dir, ownTimes(t)...)
 		s.wantConflicts()
 	})
 }
@@ -111,7 +111,7 @@ func TestInodeLinksAndXattrsSurviveSavesAndRemounts(t *testing.T) {
 		a, b := s.mount(), s.mount()
 		a.sh("mkdir d; echo one >f; ln f d/g")
 		must(t, unix.Setxattr(a.at("f"), "user.note", []byte("kept"), 0))
-		before := inode(t, a.at("f")).Ino
+		before := inode(t, b.at("f")).Ino
 		wantFile(t, b.at("d/g"), "one\n")
 		a.sh("echo second >f")
 		wantFile(t, b.at("d/g"), "second\n")

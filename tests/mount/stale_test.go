@@ -123,6 +123,7 @@ func TestMountingAndUnmountingInTheExportAreCalledBack(t *testing.T) {
 		awaitFile(t, b.at(file), "over")
 		awaitFile(t, a.at(file), "over")
 		rig.WriteFile(t, a.at(file), "saved")
+		wantFile(t, s.at(file), "saved")
 		wantFile(t, b.at(file), "saved")
 		must(t, unix.Unmount(s.at(point), unix.MNT_DETACH))
 		awaitFile(t, b.at(file), "under")

@@ -114,7 +114,7 @@ func (l *Log) planRemove(c Change) plan {
 // planReplace is for a rename that takes another file's last name.
 func (l *Log) planReplace(c Change) plan {
 	replacing, ok := c.Victim.canVanish()
-	if !ok {
+	if !ok || replacing != nil && replacing.Victim == c.File { // a rename onto another name of its own file does nothing
 		return plan{drop: c.Victim.trailing(alterations...), add: l.newEntry(c)}
 	}
 	drop := slices.Clone(c.Victim.entries)

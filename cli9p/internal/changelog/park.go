@@ -112,6 +112,9 @@ func (l *Log) Summarize(limit int) Summary {
 	}
 	listed := append(parked, others...)
 	for _, e := range listed[:min(len(listed), limit)] {
+		if e.parking != nil && e.Behind && e.flight == nil && e.Draft != nil && e.Draft.OwnFile() == nil { // it rests on a refused one
+			l.hold(e)
+		}
 		s.Listed = append(s.Listed, e.describe())
 	}
 	return s

@@ -10,6 +10,7 @@ import (
 	"github.com/hugelgupf/p9/p9"
 	"golang.org/x/sys/unix"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/access"
 	"github.com/lbfs9p/lbfs/cli9p/internal/tree"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
@@ -144,6 +145,11 @@ func (m *Mount) GetXAttr(cancel <-chan struct{}, in *fuse.InHeader, name string,
 	// The kernel asks before each write, which must not wait for the server. That drops a capability by itself.
 	if name == "security.capability" && (!n.KnownAttr().HasXattrs || n.XattrsWouldStallAWriter() || !m.tree.Connected()) {
 		return 0, fuse.ENOATTR
+	}
+	if strings.HasPrefix(name, "user.") {
+		if err := n.Access(ctx, access.Read); err != nil {
+			return 0, status(err)
+		}
 	}
 	list, err := n.Xattrs(ctx)
 	if i := slices.IndexFunc(list, func(x record.Xattr) bool { return x.Name == name }); i >= 0 {

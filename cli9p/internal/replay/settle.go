@@ -264,8 +264,14 @@ func (a *attempt) rebase(o *Outcome, e *changelog.Entry) bool {
 	if f == nil || f.Gone || len(f.Written) > 0 || f.Attr.Stamp() == f.Before.Stamp() {
 		return false
 	}
-	f.Exact = LooksSame(&f.Before, &f.Attr) && !a.owner.WasWritten(e.File)
+	f.Exact = LooksSame(&f.Before, &f.Attr) && !a.owner.WasWritten(e.File) && (!e.Late || differInAttributes(&f.Before, &f.Attr))
 	return f.Exact
+}
+
+// differInAttributes reports whether something other than a write can be seen to have moved a file's change time.
+// A late change cannot count on having heard of a write that put the old size and time back.
+func differInAttributes(a, b *record.Attr) bool {
+	return a.Mode != b.Mode || a.UID != b.UID || a.GID != b.GID || a.NLink != b.NLink || a.HasXattrs != b.HasXattrs
 }
 
 // relocate reports whether it has found that a folder of e's is not where the batch took it to be.

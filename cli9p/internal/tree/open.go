@@ -205,7 +205,7 @@ func (n *Node) Open(ctx context.Context, m Mode, anyway bool) (*Handle, error) {
 			return nil, err
 		}
 	}
-	if err := n.Access(ctx, m.needs()); err != nil {
+	if err := n.checkOpen(ctx, m.needs()); err != nil {
 		return nil, err
 	}
 	h, err := n.open(m, anyway)

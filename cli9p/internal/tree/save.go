@@ -75,8 +75,8 @@ func (h *Handle) NoteClose() {
 	h.f.closing = true
 }
 
-// IsDirty reports whether the file has writes that have not been committed.
-func (h *Handle) IsDirty() bool { return h.f.unloggedDraft() != nil }
+// IsDirty reports whether a Flush would have writes to commit, or to wait for.
+func (h *Handle) IsDirty() bool { return h.f.unloggedDraft() != nil || h.f.lastAwaitedWrite() != nil }
 
 // commit logs what has been written so far, and waits for the server unless that can stay behind.
 func (f *file) commit(ctx context.Context) error {

@@ -143,8 +143,7 @@ func (n *Node) Access(ctx context.Context, want p9.FileMode) error {
 	}
 	user := n.t.user()
 	allowed := user.May(&a, nil, want)
-	// A list that forbids what the mode allows is rare, and when a file is read, the server looks at it.
-	if user.NeedsACL(&a) && (!allowed || want != access.Read || n.dir != nil) {
+	if user.NeedsACL(&a) {
 		list, err := n.Xattrs(ctx)
 		if err != nil {
 			return err
@@ -155,6 +154,16 @@ func (n *Node) Access(ctx context.Context, want p9.FileMode) error {
 		return linux.EACCES
 	}
 	return nil
+}
+
+// checkOpen is Access, but spends no round trip on a list that might forbid the
+// reading of a file whose mode allows it. That is rare, and the server looks when the file is read.
+func (n *Node) checkOpen(ctx context.Context, want p9.FileMode) error {
+	a, err := n.Attr(ctx)
+	if err != nil || want == access.Read && n.dir == nil && n.t.user().May(&a, nil, want) {
+		return err
+	}
+	return n.Access(ctx, want)
 }
 
 // may is Access from what is known. In doubt, the answer is no.

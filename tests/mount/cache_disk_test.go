@@ -43,7 +43,7 @@ func TestTheMountGoesOnAfterItsDiskWasFullForAMoment(t *testing.T) {
 
 // leaveUnsent has c save some files that cannot reach the server, and kills it.
 // It returns a check that they have arrived.
-func leaveUnsent(c *client, appendIsDoubted bool) (wantArrived func()) {
+func leaveUnsent(c *client) (wantArrived func(conflicts ...string)) {
 	t := c.s.t
 	saves := map[string]struct {
 		flags int
@@ -64,20 +64,13 @@ func leaveUnsent(c *client, appendIsDoubted bool) (wantArrived func()) {
 	}
 	c.Kill()
 	c.link.Refuse(false)
-	return func() {
+	return func(conflicts ...string) {
 		t.Helper()
-		if appendIsDoubted { // a cache that cannot note that it has been made keeps it from being made twice
-			rig.Eventually(t, "the append to be kept", func() bool { return len(c.s.conflicts()) > 0 })
-			wantFile(t, c.s.at("appended"), "0123456789")
-			awaitFile(t, c.s.at("whole"), "new")
-			awaitFile(t, c.s.at("patched"), "new3456789")
-			return
-		}
 		for name, save := range saves {
 			awaitFile(t, c.s.at(name), save.want)
 			wantFile(t, c.at(name), save.want)
 		}
-		c.s.wantConflicts()
+		c.s.wantConflicts(conflicts...)
 	}
 }
 
@@ -100,7 +93,7 @@ func TestAMountWithADamagedCacheStartsAndSendsWhatIsUnsent(t *testing.T) {
 				c := s.mount("--timeout", "1s")
 				wantFile(t, c.at("d/read"), data)
 				c.Restart() // which makes tables
-				wantArrived := leaveUnsent(c, false)
+				wantArrived := leaveUnsent(c)
 				s.Must("sh", "-euc", `cd "$0"; `+damage, c.Cache)
 				c.Restart()
 				wantArrived()
@@ -129,10 +122,18 @@ func TestAMountWhoseDiskTakesNoWritesStartsAndSendsWhatIsUnsent(t *testing.T) {
 				data := rig.Random(1, 300_000)
 				rig.WriteFile(t, s.at("unseen"), data)
 				c := s.mount("--timeout", "1s", "--cache", dir)
-				wantArrived := leaveUnsent(c, state == "read-only")
+				wantArrived := leaveUnsent(c)
 				spoil(true)
 				c.Restart()
-				wantArrived()
+				if state == "read-only" { // an append that cannot be noted as made is set aside until it can
+					rig.Eventually(t, "the append to be kept", func() bool { return len(s.conflicts()) > 0 })
+					awaitFile(t, s.at("whole"), "new")
+					awaitFile(t, s.at("patched"), "new3456789")
+					wantFile(t, s.at("appended"), "0123456789")
+				} else {
+					wantArrived()
+				}
+				setAside := s.conflicts()
 				wantFile(t, c.at("unseen"), data)
 
 				// It could not note that they have arrived, and must not make them twice.
@@ -140,7 +141,7 @@ func TestAMountWhoseDiskTakesNoWritesStartsAndSendsWhatIsUnsent(t *testing.T) {
 				spoil(false)
 				c.Restart()
 				c.awaitSent()
-				wantArrived()
+				wantArrived(setAside...)
 				rig.WriteFile(t, c.at("later"), data)
 				c.settle()
 				wantFile(t, s.at("later"), data)

@@ -78,7 +78,7 @@ func (c *client) settle() {
 // goAwayForLong is goAway, for so long that either mode needs the server for
 // every call. The client must be the site's only one.
 func (c *client) goAwayForLong() {
-	c.settle()
+	c.awaitSent()
 	c.goAway()
 	if modeOf(c.s.t) == writeBehind {
 		rig.Eventually(c.s.t, "the lease to end", func() bool { return c.s.holders() == 0 })

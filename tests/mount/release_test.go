@@ -101,7 +101,7 @@ func TestSavesThatAReleasedMountLeftUnsentArrive(t *testing.T) {
 			old := s.mountAs(s.Released(), "--timeout", "1s")
 			wantFile(t, old.at("read"), data)
 			old.Restart() // so that the copy is on record
-			wantArrived := leaveUnsent(old, false)
+			wantArrived := leaveUnsent(old)
 			wantFile(t, old.Cache+"/format", "lbfs cache 1\n")
 
 			// The first mount is killed, perhaps in the middle of migrating.

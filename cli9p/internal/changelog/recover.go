@@ -178,7 +178,8 @@ func (r *reader) fold(frames []foundFrame, durable int64, torn map[int64]bool) {
 func (r *reader) tornEntries(durable int64) map[int64]bool {
 	torn := map[int64]bool{}
 	for _, e := range r.entries {
-		if e.firstAt >= durable && e.hasDraft && e.location.PackedAt < 0 && r.log.Area.Check(e.shape, e.location) != nil {
+		wasSynced := e.firstAt < durable || e.late && !e.Behind // a save is synced before its call fails
+		if !wasSynced && e.hasDraft && e.location.PackedAt < 0 && r.log.Area.Check(e.shape, e.location) != nil {
 			torn[e.firstAt] = true
 		}
 	}

@@ -69,11 +69,16 @@ func (n *Node) TrustEntry(name string, child *Node) time.Duration {
 	n.t.mu.Lock()
 	defer n.t.mu.Unlock()
 	got, trusted := n.entry(name)
-	// A file can retire through another of its names, with no event about this one.
-	if !trusted || got != child || child != nil && child.dir == nil && child.base.NLink > 1 || !n.may(access.Exec) {
+	if !trusted || got != child || child != nil && child.mayRetireUnheard() || !n.may(access.Exec) {
 		return 0
 	}
 	return n.t.session.Lease()
+}
+
+// mayRetireUnheard reports whether n can be saved over with no event about a
+// name of it: through another name, or because the server cannot watch it.
+func (n *Node) mayRetireUnheard() bool {
+	return n.dir == nil && (n.base.NLink > 1 || n.server != nil && !n.base.Leased)
 }
 
 // holder is the tree as a session.Holder.

@@ -1,7 +1,7 @@
 //go:build linux
 
-// Package store is the cache folder: copies of the server's files, which may be
-// dropped at any time, and changes that the server does not have, which may not.
+// Package store is the cache folder, but for its log of changes: this client's
+// identity, and copies of the server's files, which may be dropped at any time.
 //
 // Each block of a copy has a checksum that is tested whenever it is read. So
 // copies are never synced, and whatever a crash or a bad disk does to them is

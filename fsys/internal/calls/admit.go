@@ -3,7 +3,7 @@
 package calls
 
 import (
-	"path"
+	"strings"
 
 	"github.com/lbfs9p/lbfs/fsys/internal/lease"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
@@ -66,8 +66,8 @@ func (c *call) guess(targets []target) (folders []string) {
 			folders = append(folders, at)
 		}
 		walks := t.ref.ID == record.ID{} && t.ref.Pin == 0
-		for inHome := t.want == wantFile; (inHome || walks) && at != c.Prefix; inHome = false {
-			at = path.Dir("/" + at)[1:]
+		for inHome := t.want == wantFile; (inHome || walks) && len(at) > len(c.Prefix); inHome = false {
+			at = at[:max(0, strings.LastIndexByte(at, '/'))]
 			folders = append(folders, at)
 		}
 	}

@@ -118,7 +118,8 @@ func TestStaleEntriesAreDeletedWhenMet(t *testing.T) {
 	s.files[2], s.files[3] = []byte("other"), chunk[:2]
 	s.expect(chunk, 1)
 	s.opens = 0
-	if s.expect(chunk, 1); s.opens != 1 {
+	s.expect(chunk, 1)
+	if s.opens != 1 {
 		t.Errorf("opened %d files, want only the good one", s.opens)
 	}
 }

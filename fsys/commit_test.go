@@ -176,7 +176,8 @@ func TestSavesByRenameLoseNothingEvenAtOnce(t *testing.T) {
 	for _, k := range c.conflicts() {
 		all = append(all, c.lost(k.ID)...)
 	}
-	if slices.Sort(all); string(all) != "01234567" {
+	slices.Sort(all)
+	if string(all) != "01234567" {
 		t.Errorf("the versions left are %q", all)
 	}
 }

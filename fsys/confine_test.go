@@ -121,7 +121,8 @@ func TestAConfinedClientLearnsNothingFromOutside(t *testing.T) {
 	}
 	for _, key := range []string{"", "k"} {
 		ask := condWrite(1, uploaded)
-		if guest.ok(&record.MkTmp{Tmp: 1, Key: key}, ask); int(record.Total(ask.Reply.Missing)) != len(uploaded) {
+		guest.ok(&record.MkTmp{Tmp: 1, Key: key}, ask)
+		if int(record.Total(ask.Reply.Missing)) != len(uploaded) {
 			t.Errorf("reached another's upload with the key %q", key)
 		}
 	}
@@ -129,7 +130,8 @@ func TestAConfinedClientLearnsNothingFromOutside(t *testing.T) {
 		outline, steal, ask := &record.Outline{Source: source, Range: record.Range{Len: 1 << 20}}, &record.TmpWrite{Sources: []record.Source{source}}, condWrite(0, uploaded)
 		steal.Add(record.Op{Kind: record.OpCopy, Len: 9})
 		ask.Old, ask.Near = &source, []record.Range{{Len: 9000}}
-		if guest.ok(outline, steal, ask); len(outline.Reply) > 0 || len(steal.Reply.Missing) == 0 || ask.Reply.Old != nil {
+		guest.ok(outline, steal, ask)
+		if len(outline.Reply) > 0 || len(steal.Reply.Missing) == 0 || ask.Reply.Old != nil {
 			t.Error("used the source", source)
 		}
 	}
@@ -140,7 +142,8 @@ func TestAConfinedClientLearnsNothingFromOutside(t *testing.T) {
 	guest.fails(linux.ENOENT, &record.ReadConflict{ID: lost.Reply.Conflict})
 	guest.fails(linux.ENOENT, &record.ReadConflict{ID: "../format"})
 	guest.fails(linux.ENOENT, &record.DropConflict{ID: lost.Reply.Conflict})
-	if guest.ok(new(record.EmptyTrash)); len(guest.conflicts()) > 0 || owner.lacks(trashed) > 0 {
+	guest.ok(new(record.EmptyTrash))
+	if len(guest.conflicts()) > 0 || owner.lacks(trashed) > 0 {
 		t.Error("reached the conflicts or the trash of others")
 	}
 	_, _, err := r.walk(guest.root, record.StatsFile).Open(p9.ReadOnly)
@@ -177,7 +180,8 @@ func TestReadOnlyIsComplete(t *testing.T) {
 				c.fails(linux.EROFS, call...)
 			}
 			_, err := r.open(r.attach(srv.Peer{Grant: grant}), "d/f/ctl", p9.ReadWrite).WriteAt([]byte("mktmpfile\n"), 0)
-			if wantErrno(t, err, linux.EROFS); !c.info.ReadOnly || c.stat("d/f").Stamp() != was.Stamp() {
+			wantErrno(t, err, linux.EROFS)
+			if !c.info.ReadOnly || c.stat("d/f").Stamp() != was.Stamp() {
 				t.Error(c.info, c.stat("d/f"))
 			}
 		})
@@ -197,7 +201,8 @@ func TestAStateFolderInsideIsOutOfReach(t *testing.T) {
 	c.fails(linux.EACCES, &record.Rename{Name: "other", NewDir: at("a/b"), NewName: "state", Exchange: true})
 	c.fails(linux.EBUSY, &record.Rename{Name: "a", NewName: "x"})
 	c.fails(linux.EBUSY, &record.Rename{Name: "other", NewDir: at("a"), NewName: "b", Exchange: true})
-	if c.ok(&record.Rename{Name: "other", NewDir: at("a"), NewName: "c"}); len(c.names("a/b")) > 0 {
+	c.ok(&record.Rename{Name: "other", NewDir: at("a"), NewName: "c"})
+	if len(c.names("a/b")) > 0 {
 		t.Error(c.names("a/b"))
 	}
 }

@@ -154,7 +154,8 @@ func (c *connCtl) Post(ctx context.Context, n uint64, call []byte) error {
 		c.a.peer.unread.Add(int64(len(reply)))
 	}
 	s.err = err
-	if close(s.done); err != nil {
+	close(s.done)
+	if err != nil {
 		c.free(s)
 	}
 	return err

@@ -175,7 +175,8 @@ func (f *file) Close() error {
 	if f.locked.Load() {
 		f.a.peer.locks.Release(f.fid)
 	}
-	if f.closeOpened(); f.handle != nil {
+	f.closeOpened()
+	if f.handle != nil {
 		f.handle.Close()
 	}
 	f.a.release()

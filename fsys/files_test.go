@@ -78,13 +78,15 @@ func TestTheLibrarysClientWorks(t *testing.T) {
 	data := random(1, 3<<20)
 	_, err = f.WriteAt(data, 0)
 	must(t, errors.Join(err, f.FSync(), r.walk(root, "d").RenameAt("f", root, "g")))
-	if r.holds("g", data); readAll(t, f) != string(data) {
+	r.holds("g", data)
+	if readAll(t, f) != string(data) {
 		t.Error("other bytes came back")
 	}
 	wantErrno(t, root.UnlinkAt("d", 0), linux.EISDIR)
 	must(t, errors.Join(f.Close(), root.UnlinkAt("d", 0x200)))
 	entries, err := r.open(root, "", p9.ReadOnly).Readdir(0, 4096)
-	if must(t, err); len(entries) != 3 || entries.Find("g") == nil {
+	must(t, err)
+	if len(entries) != 3 || entries.Find("g") == nil {
 		t.Error(entries)
 	}
 }
@@ -100,7 +102,8 @@ func TestAnyClientCanUseTheConnectionsFiles(t *testing.T) {
 	must(t, err)
 	reply := make([]byte, 4096)
 	n, _ := ctl.ReadAt(reply, 5)
-	if must(t, record.DecodeReply(reply[:n], stat)); stat.Reply.Size != 4 {
+	must(t, record.DecodeReply(reply[:n], stat))
+	if stat.Reply.Size != 4 {
 		t.Error(stat.Reply)
 	}
 	if text := readAll(t, r.open(root, "stats", p9.ReadOnly)); !strings.Contains(text, "\nextra 7\n") || !strings.Contains(text, "\nindex_ready 1\n") {
@@ -174,7 +177,8 @@ func TestCtlSaysWhatIsWrong(t *testing.T) {
 	} {
 		ctl := r.open(root, "f/ctl", p9.ReadWrite)
 		_, err := ctl.WriteAt([]byte(script), 0)
-		if wantErrno(t, err, want); !strings.HasPrefix(readAll(t, ctl), "error ") {
+		wantErrno(t, err, want)
+		if !strings.HasPrefix(readAll(t, ctl), "error ") {
 			t.Errorf("%q: no reason", script)
 		}
 		must(t, ctl.Close())
@@ -183,7 +187,8 @@ func TestCtlSaysWhatIsWrong(t *testing.T) {
 	_, err := ctl.WriteAt([]byte("tmpwrite 0 5\nab"), 0)
 	must(t, err)
 	wantErrno(t, ctl.Close(), linux.EINVAL)
-	if r.holds("f", []byte("old")); r.Stats()["temp_bytes"] != 0 {
+	r.holds("f", []byte("old"))
+	if r.Stats()["temp_bytes"] != 0 {
 		t.Error("an upload outlived its ctl")
 	}
 }
@@ -203,7 +208,8 @@ func TestAFilesCtlTakesCallsAboutThatFile(t *testing.T) {
 	read := &record.Read{File: at("other"), Ranges: []record.Range{{Len: 9}}}
 	must(t, errors.Join(call(save("other", []byte("new"))...), call(read)))
 	r.holds("g", []byte("new"))
-	if r.holds("other", []byte("other")); string(read.Reply.Data) != "new" {
+	r.holds("other", []byte("other"))
+	if string(read.Reply.Data) != "new" {
 		t.Errorf("%q", read.Reply.Data)
 	}
 	wantErrno(t, call(&record.Remove{Name: "other"}), linux.EINVAL)
@@ -218,7 +224,8 @@ func TestSlotsPairEachReplyWithItsCall(t *testing.T) {
 		reply, _ := c.ctl.Take(ctx, 7, 100)
 		early <- reply
 	}()
-	if must(t, c.ctl.Post(ctx, 7, call)); string(<-early) != "\x00" {
+	must(t, c.ctl.Post(ctx, 7, call))
+	if string(<-early) != "\x00" {
 		t.Error("a read that came first missed its reply")
 	}
 	must(t, c.ctl.Post(ctx, 7, call))

@@ -84,11 +84,13 @@ func TestAStateFolderOfFormat1OpensWhole(t *testing.T) {
 		r.holds(filepath.Join(g.Subtree, "log"), []byte("once\n"))
 	}
 	c, list := r.client(2), &record.Conflicts{}
-	if c.ok(list); len(list.Reply) != 1 || list.Reply[0].Path != "contested" {
+	c.ok(list)
+	if len(list.Reply) != 1 || list.Reply[0].Path != "contested" {
 		t.Fatalf("the conflicts are %+v", list.Reply)
 	}
 	loser := &record.ReadConflict{ID: list.Reply[0].ID}
-	if c.ok(loser); string(loser.Reply.Data) != "the loser\n" {
+	c.ok(loser)
+	if string(loser.Reply.Data) != "the loser\n" {
 		t.Errorf("the conflict has %q", loser.Reply.Data)
 	}
 	c.finds(v1Removed)

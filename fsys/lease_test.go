@@ -194,7 +194,8 @@ func TestRenewingWithoutAcknowledgingBuysNoTime(t *testing.T) {
 	heard := time.Now()
 	time.Sleep(100 * time.Millisecond)
 	renew, left := new(record.Renew), time.Duration(h.info.TermMS)*time.Millisecond-time.Since(heard)
-	if h.ok(renew); time.Duration(renew.Reply.ValidMS)*time.Millisecond > left {
+	h.ok(renew)
+	if time.Duration(renew.Reply.ValidMS)*time.Millisecond > left {
 		t.Errorf("%d ms, where %v were left", renew.Reply.ValidMS, left)
 	}
 	h.fails(linux.EINVAL, &record.Renew{Acked: 99})
@@ -221,7 +222,8 @@ func TestASessionOutlivesItsConnection(t *testing.T) {
 		t.Error(first.info.Session, second.info.Session, first.hungUp.Load())
 	}
 	second.await(first.info.Root.ID.Ino, "f")
-	if r.connect(srv.Grant{Name: "another key"}, &record.Hello{Client: record.ClientID{1}, Resume: first.info.Session}); second.hungUp.Load() {
+	r.connect(srv.Grant{Name: "another key"}, &record.Hello{Client: record.ClientID{1}, Resume: first.info.Session})
+	if second.hungUp.Load() {
 		t.Error("one key took over the session of another")
 	}
 }
@@ -272,7 +274,8 @@ func TestThereIsNoLeaseWhereThereCanBeNoWatch(t *testing.T) {
 	l := new(record.List)
 	r.start().holder(1).ok(l, l)
 	r.dir = "/nowhere" // other tests' exports read files in there
-	if r.stop(); l.Reply.Dir.Leased || l.Reply.Entries[0].Attr.Leased || strings.Count(log.String(), "granting no lease") != 1 {
+	r.stop()
+	if l.Reply.Dir.Leased || l.Reply.Entries[0].Attr.Leased || strings.Count(log.String(), "granting no lease") != 1 {
 		t.Errorf("%+v\n%s", l.Reply.Dir, &log)
 	}
 }

@@ -42,7 +42,8 @@ func TestUploadsKeepToTheirSpace(t *testing.T) {
 	c.fails(linux.EDQUOT, call...)
 	zeros := &record.TmpWrite{Tmp: 1}
 	zeros.Add(record.Op{Kind: record.OpZero, Len: 1})
-	if c.fails(linux.EDQUOT, zeros); r.Stats()["temp_bytes"] > 1<<20+8192 {
+	c.fails(linux.EDQUOT, zeros)
+	if r.Stats()["temp_bytes"] > 1<<20+8192 {
 		t.Error(r.Stats())
 	}
 	c.ok(&record.DropTmp{Tmp: call[0].(*record.MkTmp).Tmp})
@@ -78,7 +79,8 @@ func TestLongPathsCannotBlockTheListOfConflicts(t *testing.T) {
 	}
 	n := 0
 	for l := new(record.Conflicts); ; l.After = l.Reply[len(l.Reply)-1].ID {
-		if c.ok(l); len(l.Reply) == 0 {
+		c.ok(l)
+		if len(l.Reply) == 0 {
 			break
 		}
 		n += len(l.Reply)

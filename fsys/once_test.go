@@ -60,8 +60,10 @@ func TestARepeatedChangeTakesEffectOnce(t *testing.T) {
 				{&record.Remove{Name: "d", IsDir: true}},
 			} {
 				*call[len(call)-1].(record.Numbered).Number() = record.Once{Seq: uint64(i + 1), Floor: uint64(i + 1)}
-				if c.ok(call...); fault != "lost answer" {
-					if r.stop(); fault != "restart" {
+				c.ok(call...)
+				if fault != "lost answer" {
+					r.stop()
+					if fault != "restart" {
 						r.forgetLastNote()
 					}
 					r.start()
@@ -70,7 +72,8 @@ func TestARepeatedChangeTakesEffectOnce(t *testing.T) {
 				c.ok(call...)
 			}
 			r.holds("a", []byte("b"))
-			if r.holds("b", []byte("line\n")); strings.Join(c.names(""), " ") != "a b log" {
+			r.holds("b", []byte("line\n"))
+			if strings.Join(c.names(""), " ") != "a b log" {
 				t.Error(c.names(""))
 			}
 			c.fails(linux.EALREADY, &record.Remove{Once: record.Once{Seq: 1}, Name: "a"})
@@ -87,7 +90,8 @@ func TestARepeatedRemovalSparesANewFileOfThatName(t *testing.T) {
 	r.forgetLastNote()
 	time.Sleep(20 * time.Millisecond) // for another birth time, since the inode number may be the same
 	r.put("f", []byte("new"))
-	if r.start(); r.client(1).stat("f").ID == was.ID {
+	r.start()
+	if r.client(1).stat("f").ID == was.ID {
 		t.Skip("this file system does not tell the two files apart")
 	}
 	r.client(1).ok(remove)
@@ -205,7 +209,8 @@ func TestACommitThatFailsHalfwayIsUndoneAndCanBeRepeated(t *testing.T) {
 	must(t, unix.Setrlimit(unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: 1 << 20, Max: limit.Max}))
 	c.fails(linux.EFBIG, commit)
 	must(t, unix.Setrlimit(unix.RLIMIT_FSIZE, &limit))
-	if r.holds("f", old); c.stat("f").MTime != was.MTime {
+	r.holds("f", old)
+	if c.stat("f").MTime != was.MTime {
 		t.Error("the time was not put back")
 	}
 	c.ok(commit)

@@ -119,7 +119,8 @@ func (f *fid) closeOpened() {
 			f.a.Indexer.Changed(path)
 		}
 	}
-	if o.fd.Close(); o.view != nil {
+	o.fd.Close()
+	if o.view != nil {
 		o.view.Close()
 	}
 	f.a.Give(&f.a.peer.quota)

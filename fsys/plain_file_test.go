@@ -103,7 +103,8 @@ func TestPlainClientsCannotReachTheStateFolder(t *testing.T) {
 	_, _, err = listing.Open(p9.ReadOnly)
 	plainCheck(t, err)
 	entries, err := listing.Readdir(0, 8192)
-	if plainCheck(t, err); len(entries) != 2 {
+	plainCheck(t, err)
+	if len(entries) != 2 {
 		t.Errorf("listed %v", entries)
 	}
 }

@@ -38,11 +38,13 @@ func TestLookupAndListDescribeAFolder(t *testing.T) {
 		t.Errorf("%+v\n%+v\n%+v\n%+v", link.Reply, gone.Reply, all.Reply, one.Reply)
 	}
 	again := &record.List{Dir: at("small"), Have: record.Digest(all.Reply.Page.Entries)}
-	if c.ok(again); !again.Reply.Same {
+	c.ok(again)
+	if !again.Reply.Same {
 		t.Error("an unchanged listing came again")
 	}
 	r.put("small/f", []byte("abcd"))
-	if c.ok(again); again.Reply.Same {
+	c.ok(again)
+	if again.Reply.Same {
 		t.Error("a changed listing did not come")
 	}
 	if names := slices.Compact(c.names("large")); len(names) != 2100 {
@@ -82,7 +84,8 @@ func TestChangesSayHowThingsStand(t *testing.T) {
 		"f": p9.ModeRegular | 0o666, "d": p9.ModeDirectory | 0o777, "l": p9.ModeSymlink | 0o777, "p": p9.ModeNamedPipe | 0o622,
 	} {
 		m := &record.Make{Name: name, Mode: mode, Target: "f"}
-		if c.ok(m); m.Reply.File.Mode != mode || m.Reply.Dirs[0].Stamp() != c.stat("").Stamp() {
+		c.ok(m)
+		if m.Reply.File.Mode != mode || m.Reply.Dirs[0].Stamp() != c.stat("").Stamp() {
 			t.Errorf("%s: %+v", name, m.Reply.File)
 		}
 		c.fails(linux.EEXIST, m)
@@ -91,12 +94,14 @@ func TestChangesSayHowThingsStand(t *testing.T) {
 	c.fails(linux.EISDIR, save("d", []byte("x"))...)
 
 	before, link := c.stat("f"), &record.Link{File: at("f"), Dir: at("d"), Name: "g"}
-	if c.ok(link); link.Reply.File.NLink != 2 || link.Reply.Before != before.Stamp() {
+	c.ok(link)
+	if link.Reply.File.NLink != 2 || link.Reply.Before != before.Stamp() {
 		t.Errorf("%+v", link.Reply)
 	}
 	c.fails(linux.EEXIST, &record.Rename{Name: "p", NewName: "f", NoReplace: true})
 	swap := &record.Rename{Dir: at("d"), Name: "g", NewName: "p", Exchange: true}
-	if c.ok(swap); !swap.Reply.Old.Mode.IsNamedPipe() || swap.Reply.File.ID != before.ID || len(swap.Reply.Dirs) != 2 || swap.Reply.Before != link.Reply.File.Stamp() {
+	c.ok(swap)
+	if !swap.Reply.Old.Mode.IsNamedPipe() || swap.Reply.File.ID != before.ID || len(swap.Reply.Dirs) != 2 || swap.Reply.Before != link.Reply.File.Stamp() {
 		t.Errorf("%+v", swap.Reply)
 	}
 	c.fails(linux.ENOTEMPTY, &record.Remove{Name: "d", IsDir: true})
@@ -105,7 +110,8 @@ func TestChangesSayHowThingsStand(t *testing.T) {
 	c.ok(&record.Remove{Dir: at("d"), Name: "g"}, &record.Remove{Name: "d", IsDir: true})
 
 	set := &record.SetAttr{File: at("f"), Set: record.Set{HasMode: true, Mode: 0o600, HasMTime: true, MTime: record.Time{Sec: -5, Nsec: 9}}}
-	if c.ok(set); set.Reply.File.Mode.Permissions() != 0o600 || set.Reply.File.MTime != set.Set.MTime || set.Reply.Before == 0 {
+	c.ok(set)
+	if set.Reply.File.Mode.Permissions() != 0o600 || set.Reply.File.MTime != set.Set.MTime || set.Reply.Before == 0 {
 		t.Errorf("%+v", set.Reply)
 	}
 	x, all := &record.SetXattr{File: at("f"), Xattr: record.Xattr{Name: "user.a", Value: []byte("v")}, Create: true}, &record.Xattrs{File: at("p")}
@@ -128,12 +134,14 @@ func TestLocksHoldAcrossClientsAndEndWithTheSession(t *testing.T) {
 	test := *lock
 	test.Test, test.Len = true, 0
 	a.ok(lock)
-	if b.ok(&test); lock.Reply.Blocker != nil || test.Reply.Blocker == nil || *test.Reply.Blocker != lock.LockSpec {
+	b.ok(&test)
+	if lock.Reply.Blocker != nil || test.Reply.Blocker == nil || *test.Reply.Blocker != lock.LockSpec {
 		t.Error(lock.Reply.Blocker, test.Reply.Blocker)
 	}
 	a.ok(upload(&record.CommitTmp{File: at("f"), Locked: a.info.Session}, 0, []byte("locked"))...)
 	a.ok(&record.Bye{})
-	if b.ok(lock); lock.Reply.Blocker != nil {
+	b.ok(lock)
+	if lock.Reply.Blocker != nil {
 		t.Error("the lock outlived its session")
 	}
 	r.client(1).fails(linux.ENOLCK, upload(&record.CommitTmp{File: at("f"), Locked: a.info.Session}, 0, []byte("late"))...)
@@ -165,7 +173,8 @@ func TestHashesNameOnlyWhatTheClientLacks(t *testing.T) {
 		t.Error(h.Reply.Changed, off, bytesOf)
 	}
 	outline := &record.Outline{Source: record.Source{Path: "f", Stamp: h.Stamp}, Range: record.Range{Len: 1 << 20}}
-	if c.ok(outline); len(outline.Reply) == 0 || outline.Reply[0].Hash != groups[0].Hash {
+	c.ok(outline)
+	if len(outline.Reply) == 0 || outline.Reply[0].Hash != groups[0].Hash {
 		t.Error(outline.Reply)
 	}
 	must(t, os.Truncate(r.path("f"), 5<<30))
@@ -215,17 +224,20 @@ func TestAnUploadReusesWhatTheServerHas(t *testing.T) {
 	w.AddLiteral([]byte("edit"))
 	w.Add(record.Op{Kind: record.OpCopy, Source: 1, Src: 100_000, Len: gap.End() - 100_004})
 	commit := seal(&record.CommitTmp{Tmp: 1, File: at("f"), Create: 0o600}, 0, data)
-	if c.fails(linux.EBADMSG, w, commit); !slices.Equal(w.Reply.Missing, []record.Range{{Off: 100_004, Len: gap.End() - 100_004}}) {
+	c.fails(linux.EBADMSG, w, commit)
+	if !slices.Equal(w.Reply.Missing, []record.Range{{Off: 100_004, Len: gap.End() - 100_004}}) {
 		t.Error(w.Reply.Missing)
 	}
 	w.Sources[1] = source
 	c.ok(w, commit)
-	if r.holds("f", data); r.Stats()["temp_bytes"] != 0 {
+	r.holds("f", data)
+	if r.Stats()["temp_bytes"] != 0 {
 		t.Error("the upload outlived its commit")
 	}
 	forged := condWrite(2, old)
 	forged.Chunks[0].SHA1[0]++
-	if c.ok(forged); !slices.Equal(forged.Reply.Missing, []record.Range{forged.Chunks[0].Range}) {
+	c.ok(forged)
+	if !slices.Equal(forged.Reply.Missing, []record.Range{forged.Chunks[0].Range}) {
 		t.Error("xxhash64 alone found a chunk:", forged.Reply.Missing)
 	}
 }
@@ -253,7 +265,8 @@ func TestSpecialFilesNeedTheFlag(t *testing.T) {
 	c.fails(linux.EPERM, &record.CommitTmp{File: at("n"), Create: 0o4755})
 	c.fails(linux.EPERM, &record.SetXattr{File: at("f"), Xattr: record.Xattr{Name: "security.capability"}})
 	must(t, unix.Chmod(r.path("f"), 0o4755))
-	if c.ok(save("f", []byte("new"))...); c.stat("f").Mode.Permissions() != 0o755 || strings.Join(c.names(""), " ") != "f" {
+	c.ok(save("f", []byte("new"))...)
+	if c.stat("f").Mode.Permissions() != 0o755 || strings.Join(c.names(""), " ") != "f" {
 		t.Error(c.stat("f").Mode, c.names(""))
 	}
 }
@@ -272,7 +285,8 @@ func TestASmallUploadOutlivesItsRefusedCommit(t *testing.T) {
 	rest := &record.TmpWrite{Tmp: 1, Off: w.Reply.Missing[0].Off}
 	rest.AddLiteral([]byte(", two"))
 	c.ok(rest, commit)
-	if r.holds("f", []byte("old, one, two, three")); r.Stats()["temp_bytes"] != 0 {
+	r.holds("f", []byte("old, one, two, three"))
+	if r.Stats()["temp_bytes"] != 0 {
 		t.Error("the upload outlived its commit")
 	}
 }

@@ -344,7 +344,8 @@ func (c *client) conflicts() []record.Conflict {
 func (c *client) lost(id string) []byte {
 	c.Helper()
 	r := &record.ReadConflict{ID: id}
-	if c.ok(r); r.Reply.Sum != sha256.Sum256(r.Reply.Data) {
+	c.ok(r)
+	if r.Reply.Sum != sha256.Sum256(r.Reply.Data) {
 		c.Error("a conflict came with the wrong sum")
 	}
 	return r.Reply.Data

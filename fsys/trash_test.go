@@ -83,7 +83,8 @@ func TestARestartReadsOnlyChangedFiles(t *testing.T) {
 	}
 	read := func(want int64) {
 		t.Helper()
-		if r.restart(); r.Stats()["indexed_files_total"] != want {
+		r.restart()
+		if r.Stats()["indexed_files_total"] != want {
 			t.Errorf("read %d files, want %d", r.Stats()["indexed_files_total"], want)
 		}
 		r.client(1).finds(random(1, 10_000))
@@ -110,7 +111,8 @@ func TestAllChangesReachTheIndex(t *testing.T) {
 	must(t, os.Link(r.path("new/deep/f"), r.path("link")))
 	r.put("link", random(2, 50_000))
 	must(t, os.Chtimes(r.path("link"), was.ATime.Time(), was.MTime.Time()))
-	if c.finds(random(2, 50_000)); c.lacks(random(1, 50_000)) != 50_000 {
+	c.finds(random(2, 50_000))
+	if c.lacks(random(1, 50_000)) != 50_000 {
 		t.Error("found bytes that are gone")
 	}
 

@@ -81,7 +81,8 @@ func TestSmallMessagesShareOneHistory(t *testing.T) {
 		for file := range slices.Chunk(text, 4000) {
 			total += s.cost(Bulk, &Twrite{Data: file})
 		}
-		if t.Logf("%d bytes, against %d in one piece", total, best); total > best*11/10 {
+		t.Logf("%d bytes, against %d in one piece", total, best)
+		if total > best*11/10 {
 			t.Error("that is over 10% more")
 		}
 		if again := s.cost(Bulk, &Twrite{Data: text[:4000]}); again > 100 {

@@ -126,7 +126,8 @@ func decode(b []byte, packed bool) (Arrival, error) {
 	a := Arrival{Size: len(b)}
 	c := &codec.Coder{Buf: b, Decoding: true, Packed: packed}
 	var kind uint8
-	if codeHeader(c, &kind, &a.Tag); c.Err != nil {
+	codeHeader(c, &kind, &a.Tag)
+	if c.Err != nil {
 		return a, fmt.Errorf("bad message header: %w", c.Err)
 	}
 	m := newMessage(kind)
@@ -134,7 +135,8 @@ func decode(b []byte, packed bool) (Arrival, error) {
 		a.Err = fmt.Errorf("unknown message type %d: %w", kind, linux.EOPNOTSUPP)
 		return a, nil
 	}
-	if m.code(c); c.Finish() != nil {
+	m.code(c)
+	if c.Finish() != nil {
 		a.Err = fmt.Errorf("malformed %s: %w: %w", nameOf(m), c.Err, linux.EPROTO)
 		return a, nil
 	}

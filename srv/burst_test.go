@@ -42,7 +42,8 @@ func FuzzBurstOfRequestsEndsCleanly(f *testing.F) {
 			for tag := range Tag(n) {
 				c.send(Bulk, tag, randomRequest(r, tag))
 			}
-			if time.Sleep(time.Duration(r.IntN(2)) * time.Second); r.IntN(4) == 0 {
+			time.Sleep(time.Duration(r.IntN(2)) * time.Second)
+			if r.IntN(4) == 0 {
 				return // a disconnect in the middle
 			}
 			for tag := range Tag(n) {

@@ -219,7 +219,8 @@ func (c *conn) version(a lbfsproto.Arrival, t *lbfsproto.Tversion) {
 	default:
 		r.Version = lbfsproto.PlainVersion
 	}
-	if c.answer(a, r); extended {
+	c.answer(a, r)
+	if extended {
 		_ = c.link.Extend(context.Background(), terms) // fails only with the link
 	}
 }

@@ -117,7 +117,8 @@ func (f memFile) Walk(names []string) ([]p9.QID, p9.File, error) {
 }
 
 func (f memFile) Close() error {
-	if f.fs.handles.Add(-1); f.name == "full" {
+	f.fs.handles.Add(-1)
+	if f.name == "full" {
 		return linux.ENOSPC
 	}
 	return f.ctx.Err()

@@ -106,7 +106,8 @@ func (s *session) enter(r *request) bool {
 			s.lines[c.fid] = l
 		}
 		first := len(l.waiting) == 0
-		if s.classify(l, c); (first || r.isMail() && l.binds == 0) && l.allows(c.use) {
+		s.classify(l, c)
+		if (first || r.isMail() && l.binds == 0) && l.allows(c.use) {
 			s.award(l, c)
 		} else {
 			l.waiting = append(l.waiting, c)
@@ -193,11 +194,13 @@ func (s *session) leave(r *request) {
 func (s *session) advance(l *line) {
 	for len(l.waiting) > 0 {
 		c := l.waiting[0]
-		if s.classify(l, c); !l.allows(c.use) {
+		s.classify(l, c)
+		if !l.allows(c.use) {
 			break
 		}
 		l.waiting[0], l.waiting = nil, l.waiting[1:]
-		if s.award(l, c); c.request.ready() {
+		s.award(l, c)
+		if c.request.ready() {
 			s.workers.start(c.request)
 		}
 	}

@@ -126,7 +126,8 @@ func (c *rawClient) next() Arrival {
 func (c *rawClient) must(requests ...Message) {
 	c.t.Helper()
 	for _, m := range requests {
-		if c.send(Urgent, 0, m); !Answers(m, c.next().Message) {
+		c.send(Urgent, 0, m)
+		if !Answers(m, c.next().Message) {
 			c.t.Fatalf("%s failed", Format(m))
 		}
 	}

@@ -175,7 +175,8 @@ func (r *request) parent(f *fid) (p9.File, error) {
 	}
 	found, err := r.step(dir, names[last:])
 	if err == nil {
-		if r.session.discard(found.file); found.qid.Path == f.qid.Path {
+		r.session.discard(found.file)
+		if found.qid.Path == f.qid.Path {
 			return dir.file, nil
 		}
 		err = linux.ESTALE

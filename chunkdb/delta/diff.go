@@ -152,7 +152,8 @@ func (d *differ) lookUp(t *seeds, at int) (crowded bool) {
 		}
 		for _, slot := range slots {
 			if src, ok := t.place(slot, tag); ok {
-				if d.consider(at, src); d.score >= longMatch {
+				d.consider(at, src)
+				if d.score >= longMatch {
 					return false
 				}
 			}

@@ -19,7 +19,8 @@ func (f *file) Readdir(offset uint64, count uint32) (entries p9.Dirents, _ error
 	dir := f.current()
 	f.mu.Lock()
 	listing := f.listing
-	if f.mu.Unlock(); offset == 0 || listing == nil {
+	f.mu.Unlock()
+	if offset == 0 || listing == nil {
 		children, err := dir.List(f.ctx)
 		if err != nil {
 			return nil, err

@@ -94,7 +94,8 @@ func (f *file) openFile(n *tree.Node, flags p9.OpenFlags) (*tree.Handle, error) 
 // becomeOpen takes over h, and returns the QID that answers the open.
 func (f *fid) becomeOpen(h *tree.Handle, created bool) p9.QID {
 	o, a := &opened{Handle: h, created: created}, h.Node().KnownAttr()
-	if o.end.Store(a.Size); h.Mode().Write {
+	o.end.Store(a.Size)
+	if h.Mode().Write {
 		f.cache.writers.add(f.keyOf(h.Node()), o)
 	}
 	f.mu.Lock()

@@ -37,7 +37,8 @@ func TestALockWhoseAnswerWasLostIsNotLeftOnTheServer(t *testing.T) {
 	failed := make(chan error, 1)
 	go func() { failed <- lock(f, p9.WriteLock, 0) }()
 	eventually(t, "the lock to be taken", func() bool { return s.isLocked(0) })
-	if c.setDown(true); <-failed == nil {
+	c.setDown(true)
+	if <-failed == nil {
 		t.Fatal("a lock was granted without an answer")
 	}
 	c.setDown(false)

@@ -90,7 +90,8 @@ func (s *site) want(name, text string, conflicts ...string) {
 		kept = append(kept, string(version))
 	}
 	slices.Sort(kept)
-	if slices.Sort(conflicts); s.get(name) != text || !slices.Equal(kept, conflicts) {
+	slices.Sort(conflicts)
+	if s.get(name) != text || !slices.Equal(kept, conflicts) {
 		s.t.Errorf("%s holds %q with the conflicts %q, want %q and %q", name, s.get(name), kept, text, conflicts)
 	}
 }
@@ -150,7 +151,8 @@ func (l *link) relay(to, from net.Conn, up bool) {
 		}
 		lost := l.deaf && !up
 		l.mu.Unlock()
-		if trip(); !lost {
+		trip()
+		if !lost {
 			_, _ = to.Write(buf[:n]) // the next read fails too
 		}
 	}
@@ -291,7 +293,8 @@ func (c *client) loseAnswer(s *site, f p9.File, name, text string) {
 	done := make(chan error, 1)
 	go func() { done <- f.FSync() }()
 	eventually(c.t, "the commit to be made", func() bool { return strings.Contains(s.get(name), text) })
-	if c.setDown(true); <-done == nil {
+	c.setDown(true)
+	if <-done == nil {
 		c.t.Fatal("an fsync succeeded without an answer")
 	}
 }

@@ -38,7 +38,8 @@ saved_by_reuse_bytes_total is of uploads: what a download reuses, only its clien
 			}
 			table, shown := tabwriter.NewWriter(w.stdout, 0, 0, 2, ' ', 0), show.Namer(w.stdout)
 			for _, name := range slices.Sorted(maps.Keys(stats)) {
-				if fmt.Fprintf(table, "%s\t%d", shown(name), stats[name]); strings.Contains(name, "bytes") && stats[name] >= 1000 {
+				fmt.Fprintf(table, "%s\t%d", shown(name), stats[name])
+				if strings.Contains(name, "bytes") && stats[name] >= 1000 {
 					fmt.Fprintf(table, " (%s)", show.Size(stats[name]))
 				}
 				fmt.Fprintln(table)

@@ -18,7 +18,8 @@ type ID struct {
 }
 
 func (id *ID) code(c *codec.Coder) {
-	if num(c, &id.Ino); id.Ino != 0 {
+	num(c, &id.Ino)
+	if id.Ino != 0 {
 		codec.Fixed(c, &id.Gen, 4)
 	}
 }
@@ -28,7 +29,8 @@ type Stamp uint64
 
 func (s *Stamp) code(c *codec.Coder) {
 	known := *s != 0
-	if flags(c, &known); known {
+	flags(c, &known)
+	if known {
 		codec.Fixed(c, s, 8)
 	}
 }
@@ -47,7 +49,8 @@ func (t Time) Time() time.Time { return time.Unix(t.Sec, int64(t.Nsec)) }
 
 func (t *Time) code(c *codec.Coder) {
 	signed(c, &t.Sec)
-	if num(c, &t.Nsec); t.Nsec >= 1e9 {
+	num(c, &t.Nsec)
+	if t.Nsec >= 1e9 {
 		c.Failf("%d nanoseconds are out of range", t.Nsec)
 	}
 }

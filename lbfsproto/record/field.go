@@ -10,14 +10,16 @@ func num[T codec.Integer](c *codec.Coder, v *T) { codec.Uint(c, v, 8) }
 func str(c *codec.Coder, s *string) { c.String(s, 2) }
 
 func offset(c *codec.Coder, v *int64) {
-	if num(c, v); *v < 0 || *v > maxOffset {
+	num(c, v)
+	if *v < 0 || *v > maxOffset {
 		c.Failf("offset %d is out of range", *v)
 	}
 }
 
 func signed(c *codec.Coder, v *int64) {
 	u := uint64(*v<<1) ^ uint64(*v>>63)
-	if num(c, &u); c.Decoding {
+	num(c, &u)
+	if c.Decoding {
 		*v = int64(u>>1) ^ -int64(u&1)
 	}
 }
@@ -30,7 +32,8 @@ func flags(c *codec.Coder, bits ...*bool) {
 			u |= 1 << i
 		}
 	}
-	if num(c, &u); u>>len(bits) != 0 {
+	num(c, &u)
+	if u>>len(bits) != 0 {
 		c.Failf("unknown flags %#x", u)
 	}
 	if c.Decoding {
@@ -42,7 +45,8 @@ func flags(c *codec.Coder, bits ...*bool) {
 
 // enum codes a value that is at most last.
 func enum[T ~uint8](c *codec.Coder, v *T, last T) {
-	if num(c, v); *v > last {
+	num(c, v)
+	if *v > last {
 		c.Failf("unknown choice %d", *v)
 	}
 }
@@ -54,7 +58,8 @@ func list[T any](c *codec.Coder, l *[]T, each func(*T, *codec.Coder)) {
 // optional codes whether p points to anything, and then what it points to.
 func optional[T any](c *codec.Coder, p **T, each func(*T, *codec.Coder)) {
 	present := *p != nil
-	if flags(c, &present); !present {
+	flags(c, &present)
+	if !present {
 		return
 	}
 	if c.Decoding {

@@ -66,7 +66,8 @@ func (p *Patch) code(c *codec.Coder) {
 	var total, literal, next int64
 	list(c, &p.Ops, func(op *Op, c *codec.Coder) {
 		head := op.Len<<2 | int64(op.Kind)
-		if offset(c, &head); c.Decoding {
+		offset(c, &head)
+		if c.Decoding {
 			op.Kind, op.Len = OpKind(head&3), head>>2
 		}
 		switch op.Kind {
@@ -75,7 +76,8 @@ func (p *Patch) code(c *codec.Coder) {
 		case OpCopy:
 			step := op.Src - next
 			num(c, &op.Source)
-			if signed(c, &step); c.Decoding {
+			signed(c, &step)
+			if c.Decoding {
 				op.Src = next + step
 			}
 			if next = op.Src; next < 0 || next > maxOffset {
@@ -87,7 +89,8 @@ func (p *Patch) code(c *codec.Coder) {
 			c.Failf("a patch is longer than the limit of %d bytes", MaxSpan)
 		}
 	})
-	if c.Bytes(&p.Data, 4); int64(len(p.Data)) != literal || literal > MaxData {
+	c.Bytes(&p.Data, 4)
+	if int64(len(p.Data)) != literal || literal > MaxData {
 		c.Failf("a patch has %d literal bytes for ops that need %d (limit %d)", len(p.Data), literal, MaxData)
 	}
 }

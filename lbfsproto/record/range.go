@@ -94,7 +94,8 @@ func (r *Range) code(c *codec.Coder) {
 
 // span codes a range that is at most MaxSpan long.
 func span(c *codec.Coder, r *Range) {
-	if r.code(c); r.Len > MaxSpan {
+	r.code(c)
+	if r.Len > MaxSpan {
 		c.Failf("a range of %d bytes is longer than the limit of %d", r.Len, MaxSpan)
 	}
 }
@@ -102,7 +103,8 @@ func span(c *codec.Coder, r *Range) {
 // after codes r by its distance from *end, which it then moves past r.
 func after(c *codec.Coder, r *Range, end *int64) {
 	gap := Range{r.Off - *end, r.Len}
-	if gap.code(c); c.Decoding {
+	gap.code(c)
+	if c.Decoding {
 		*r = Range{*end + gap.Off, gap.Len}
 	}
 	if *end = r.End(); *end > maxOffset {

@@ -22,7 +22,8 @@ type Run struct {
 
 func (r *Run) code(c *codec.Coder) {
 	head := r.Len<<2 | int64(r.Kind)
-	if offset(c, &head); c.Decoding {
+	offset(c, &head)
+	if c.Decoding {
 		r.Kind, r.Len = RunKind(head&3), head>>2
 	}
 	switch {
@@ -65,7 +66,8 @@ func (r *Hashes) request(c *codec.Coder) {
 
 func (r *Hashes) reply(c *codec.Coder) {
 	flags(c, &r.Reply.Changed)
-	if offset(c, &r.Reply.Hole); r.Reply.Hole == 0 {
+	offset(c, &r.Reply.Hole)
+	if r.Reply.Hole == 0 {
 		offset(c, &r.Reply.Before)
 		list(c, &r.Reply.Runs, (*Run).code)
 		r.Reply.Sum.code(c)

@@ -169,7 +169,8 @@ func DecodeReply(b []byte, call ...Record) error {
 	c := decoder(b)
 	for _, r := range call {
 		var e Error
-		if codec.Uint(c, &e.Errno, 4); e.Errno != 0 {
+		codec.Uint(c, &e.Errno, 4)
+		if e.Errno != 0 {
 			c.String(&e.Text, 2)
 			if err := c.Finish(); err != nil {
 				return err

@@ -143,7 +143,8 @@ func (o *Once) Number() *Once { return o }
 func (o *Once) code(c *codec.Coder) {
 	behind := o.Seq - o.Floor
 	num(c, &o.Seq)
-	if num(c, &behind); behind > o.Seq {
+	num(c, &behind)
+	if behind > o.Seq {
 		c.Failf("floor above sequence number %d", o.Seq)
 	}
 	if c.Decoding {

@@ -38,7 +38,8 @@ func TestEachPackCrossesOnceAndLandsOnExactlyDegreeHolders(t *testing.T) {
 		t.Errorf("a save without changes said %q, or cost over 20 KB", again.Stderr)
 	}
 	s.write("big", slices.Insert(big, 5*mib, 'x'))
-	if s.save("--degree", "3"); line.Reset().Total() > 200e3 {
+	s.save("--degree", "3")
+	if line.Reset().Total() > 200e3 {
 		t.Errorf("one more byte cost over 200 KB")
 	}
 	if got := s.restores("latest", s.data).Received; got > 14*mib {
@@ -229,7 +230,8 @@ func TestHoldersRepairWithoutTheOwner(t *testing.T) {
 	rest[0].Kill()
 	rest[0].Start()
 	someRounds()
-	if s.save(); s.held() > before+mib {
+	s.save()
+	if s.held() > before+mib {
 		t.Error("copies were replaced before the patience ran out")
 	}
 	for _, h := range rest {

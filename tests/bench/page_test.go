@@ -45,7 +45,8 @@ func TestASecondRunChangesOnlyWhatItRan(t *testing.T) {
 		}
 	}
 	before := page()
-	if must(t, publish(root, nil)); page() != before {
+	must(t, publish(root, nil))
+	if page() != before {
 		t.Error("drawing the page again has changed it")
 	}
 }

@@ -75,7 +75,8 @@ func (s *scene) perform() (result, string) {
 		before := len(s.mount.Log())
 		defer func() { s.t.Logf("%s", s.mount.Log()[before:]) }()
 	}
-	if s.sh(s.export, w.remote); w.remote != "" && s.mount != nil {
+	s.sh(s.export, w.remote)
+	if w.remote != "" && s.mount != nil {
 		time.Sleep(noticeTime)
 	}
 	s.acted = make(chan struct{})

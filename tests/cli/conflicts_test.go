@@ -34,7 +34,8 @@ func TestVersionThatLostCanBeFetchedAndDropped(t *testing.T) {
 	if got := s.Try("conflicts", "get", fields[0], "kept"); got.Code != 1 || !strings.Contains(got.Stderr, "exists") {
 		t.Errorf("over a file: %+v", got)
 	}
-	if s.Run("conflicts", "drop", fields[0]); s.Run("conflicts", "list", "--json") != "" {
+	s.Run("conflicts", "drop", fields[0])
+	if s.Run("conflicts", "list", "--json") != "" {
 		t.Error("it is still listed")
 	}
 }
@@ -92,7 +93,8 @@ func TestUnsentSaveCanBeHadWithoutTheServer(t *testing.T) {
 	check(t, err)
 	s.server.Kill()
 	_, err = f.WriteString("precious")
-	if check(t, err); f.Close() == nil {
+	check(t, err)
+	if f.Close() == nil {
 		t.Fatal("the save did not fail")
 	}
 	got := s.Try("conflicts", mount.Dir)
@@ -103,7 +105,8 @@ func TestUnsentSaveCanBeHadWithoutTheServer(t *testing.T) {
 	if got := s.Run("conflicts", "-m", mount.Dir, "get", id); got != "precious" {
 		t.Errorf("got %q", got)
 	}
-	if s.Run("conflicts", "-m", mount.Dir, "drop", id); s.Try("conflicts", mount.Dir).Stdout != "" {
+	s.Run("conflicts", "-m", mount.Dir, "drop", id)
+	if s.Try("conflicts", mount.Dir).Stdout != "" {
 		t.Error("it is still listed")
 	}
 }

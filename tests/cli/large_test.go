@@ -54,7 +54,8 @@ func TestHolesStayHoles(t *testing.T) {
 		check(t, err)
 		defer f.Close()
 		info, err := f.Stat()
-		if check(t, err); info.Size() != size || info.Sys().(*syscall.Stat_t).Blocks*512 > 1<<20 {
+		check(t, err)
+		if info.Size() != size || info.Sys().(*syscall.Stat_t).Blocks*512 > 1<<20 {
 			t.Errorf("%s: %d bytes in %d blocks", name, info.Size(), info.Sys().(*syscall.Stat_t).Blocks)
 		}
 		for off, data := range islands {
@@ -97,7 +98,8 @@ func TestMemoryStaysSmallWhileTwoGiBMove(t *testing.T) {
 	s.Must("cmp", "f", "copy")
 	peaks["the server"] = s.server.PeakMemory()
 	for who, peak := range peaks {
-		if t.Logf("%s: %d MB", who, peak/1e6); peak > 200e6 {
+		t.Logf("%s: %d MB", who, peak/1e6)
+		if peak > 200e6 {
 			t.Errorf("%s needs more than 200 MB", who)
 		}
 	}

@@ -75,7 +75,8 @@ func runScript(t *testing.T, r *rig.Rig, server *rig.Server, file string, flags 
 			},
 			"sametree": func(ts *testscript.TestScript, _ bool, args []string) {
 				diffs, err := rig.DiffTrees(ts.MkAbs(args[0]), ts.MkAbs(args[1]))
-				if ts.Check(err); len(diffs) > 0 {
+				ts.Check(err)
+				if len(diffs) > 0 {
 					ts.Fatalf("%s", fmt.Sprint(diffs))
 				}
 			},

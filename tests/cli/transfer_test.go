@@ -33,7 +33,8 @@ func newSetup(t *testing.T, shape rig.Shape) setup {
 }
 
 func check(t *testing.T, err error) {
-	if t.Helper(); err != nil {
+	t.Helper()
+	if err != nil {
 		t.Fatal(err)
 	}
 }
@@ -42,13 +43,15 @@ func check(t *testing.T, err error) {
 func (s setup) within(limit int64, args ...string) {
 	s.t.Helper()
 	s.link.Reset()
-	if s.Run(args...); s.link.Counts().Total() > limit {
+	s.Run(args...)
+	if s.link.Counts().Total() > limit {
 		s.t.Errorf("lbfs %s: %+v; want at most %d bytes", strings.Join(args, " "), s.link.Counts(), limit)
 	}
 }
 
 func (s setup) holds(name string, want []byte) {
-	if s.t.Helper(); !bytes.Equal(rig.ReadFile(s.t, name), want) {
+	s.t.Helper()
+	if !bytes.Equal(rig.ReadFile(s.t, name), want) {
 		s.t.Errorf("%s has other bytes than it should", name)
 	}
 }
@@ -133,7 +136,8 @@ func TestChangedFilesCostNoMoreThanWithRsync(t *testing.T) {
 		if name == "small" { // a commit's hashes and attributes are more than a few kilobytes can make up for
 			slack = 300
 		}
-		if t.Logf("%s: put and get %v, rsync %v", name, cost[0], cost[1]); cost[0][0] > cost[1][0]+slack || cost[0][1] > cost[1][1] {
+		t.Logf("%s: put and get %v, rsync %v", name, cost[0], cost[1])
+		if cost[0][0] > cost[1][0]+slack || cost[0][1] > cost[1][1] {
 			t.Errorf("%s costs more than with rsync", name)
 		}
 	}
@@ -155,13 +159,15 @@ func TestRoundTripsDoNotGrowWithFilesOrDepth(t *testing.T) {
 	// Connecting takes two, and a goodbye after changes one.
 	for line, want := range map[string]int{"stat small": 3, "read small": 4, "ls tree": 4, "mkdir new": 4, "put tree/" + strings.Repeat("d/", 20) + "0 new-file": 5} {
 		s.link.Reset()
-		if s.Run(strings.Fields(line)...); s.link.Counts().RoundTrips > want {
+		s.Run(strings.Fields(line)...)
+		if s.link.Counts().RoundTrips > want {
 			t.Errorf("%s: %d round trips; want %d", line, s.link.Counts().RoundTrips, want)
 		}
 	}
 	for _, line := range []string{"put -r tree tree", "get -r tree out"} {
 		s.link.Reset()
-		if s.Run(strings.Fields(line)...); s.link.Counts().RoundTrips > 10 {
+		s.Run(strings.Fields(line)...)
+		if s.link.Counts().RoundTrips > 10 {
 			t.Errorf("%s: %d round trips", line, s.link.Counts().RoundTrips)
 		}
 	}
@@ -176,7 +182,8 @@ func TestCutLinkResendsLittle(t *testing.T) {
 	s.link.CutAfter(rig.Up, 10<<20)
 	s.within(19<<20, "put", "f", "f")
 	s.link.CutAfter(rig.Down, 10<<20)
-	if s.within(19<<20, "get", "f", "copy"); s.link.Counts().Conns != 2 {
+	s.within(19<<20, "get", "f", "copy")
+	if s.link.Counts().Conns != 2 {
 		t.Errorf("the link was not cut: %+v", s.link.Counts())
 	}
 	s.holds(s.Home+"/copy", data)
@@ -202,7 +209,8 @@ func TestKilledTransferGoesOnWhereItStopped(t *testing.T) {
 				s.link.Refuse(true)
 				p.WaitLog("lost the server")
 				time.Sleep(500 * time.Millisecond) // for what has arrived to be written
-				if p.Signal(signal); p.Wait() != map[syscall.Signal]int{syscall.SIGKILL: -1, syscall.SIGINT: 130}[signal] {
+				p.Signal(signal)
+				if p.Wait() != map[syscall.Signal]int{syscall.SIGKILL: -1, syscall.SIGINT: 130}[signal] {
 					t.Errorf("exit code %d", p.Wait())
 				}
 				s.holds(k.target, []byte("old"))

@@ -62,7 +62,8 @@ func saveThroughProxy(t *testing.T, g guest) {
 			unmount()
 			holds(t, filepath.Join(export, cache+".copy"), append([]byte("a new first line\n"), rig.ReadFile(t, filepath.Join(export, cache))...))
 			up := link.Counts().Up
-			if t.Logf("%d bytes went upstream", up); up >= 100_000 {
+			t.Logf("%d bytes went upstream", up)
+			if up >= 100_000 {
 				t.Error("want under 100 KB")
 			}
 		})

@@ -153,7 +153,8 @@ func specialFiles(t *testing.T, _ mounted) {
 
 func statfs(t *testing.T, _ mounted) {
 	var fs unix.Statfs_t
-	if check(t, unix.Statfs(".", &fs)); fs.Blocks == 0 || fs.Bavail > fs.Blocks || fs.Bsize == 0 || fs.Namelen != 255 {
+	check(t, unix.Statfs(".", &fs))
+	if fs.Blocks == 0 || fs.Bavail > fs.Blocks || fs.Bsize == 0 || fs.Namelen != 255 {
 		t.Errorf("statfs: %+v", fs)
 	}
 }

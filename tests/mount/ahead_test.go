@@ -23,7 +23,8 @@ func (s *site) cold(script string) rig.Counts {
 
 func wantRoundTrips(t *testing.T, got rig.Counts, limit int) {
 	t.Helper()
-	if t.Logf("%+v", got); got.RoundTrips > limit {
+	t.Logf("%+v", got)
+	if got.RoundTrips > limit {
 		t.Errorf("it took %d round trips, want at most %d", got.RoundTrips, limit)
 	}
 }

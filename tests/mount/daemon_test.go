@@ -94,7 +94,8 @@ func TestStatusAndMetricsShowTheSavings(t *testing.T) {
 	must(t, err)
 	defer reply.Body.Close()
 	text, err := io.ReadAll(reply.Body)
-	if must(t, err); !strings.Contains(string(text), "lbfs_connected 1\n") || !strings.Contains(string(text), "lbfs_file_sent_bytes_total 1.026e+06\n") {
+	must(t, err)
+	if !strings.Contains(string(text), "lbfs_connected 1\n") || !strings.Contains(string(text), "lbfs_file_sent_bytes_total 1.026e+06\n") {
 		t.Errorf("the metrics are\n%s", text)
 	}
 }

@@ -64,7 +64,8 @@ func beSaver() error {
 		if err := sv.do(dir); err != nil {
 			outcome = err.Error()
 		}
-		if dir.Close(); out.Encode(outcome) != nil {
+		dir.Close()
+		if out.Encode(outcome) != nil {
 			return nil
 		}
 	}
@@ -85,7 +86,8 @@ func startSaver(t *testing.T) func(save) (wait func() error) {
 		must(t, in.Encode(sv))
 		must(t, out.Decode(&outcome))
 		return func() error {
-			if must(t, out.Decode(&outcome)); outcome != "" {
+			must(t, out.Decode(&outcome))
+			if outcome != "" {
 				return errors.New(outcome)
 			}
 			return nil

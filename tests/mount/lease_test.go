@@ -118,7 +118,8 @@ func TestAFileThatNeverHoldsStillCanBeRead(t *testing.T) {
 			return nil
 		})
 		got := readAt(t, open(t, c.at("log"), os.O_RDONLY), 0, len(want))
-		if close(stop); string(got) != string(want) {
+		close(stop)
+		if string(got) != string(want) {
 			t.Error("read other bytes than the file starts with")
 		}
 		must(t, wait())
@@ -134,7 +135,8 @@ func TestACutOffClientServesNothingStale(t *testing.T) {
 				a, b := s.mount(), s.mount()
 				rig.WriteFile(t, a.at("f"), "old")
 				wantFile(t, b.at("f"), "old")
-				if b.link.Silence(true); restart {
+				b.link.Silence(true)
+				if restart {
 					s.server.Kill()
 					s.server.Restart()
 				}
@@ -160,7 +162,8 @@ func TestAClientThatLeavesCleanlyLeavesNoLease(t *testing.T) {
 		s := newSite(t)
 		c := s.mount()
 		c.sh("ls")
-		if c.Stop(); s.holders() != 0 {
+		c.Stop()
+		if s.holders() != 0 {
 			t.Error("the server still counts it as a holder")
 		}
 	})

@@ -32,7 +32,8 @@ func TestLocksHoldAcrossClientsAndOnTheServer(t *testing.T) {
 			wantErr(t, "flock", unix.Flock(int(other.Fd()), unix.LOCK_SH|unix.LOCK_NB), unix.EAGAIN)
 		}
 		probe := unix.Flock_t{Type: unix.F_RDLCK}
-		if must(t, unix.FcntlFlock(b.Fd(), unix.F_OFD_GETLK, &probe)); probe.Type != unix.F_WRLCK || probe.Start != 2 || probe.Len != 3 {
+		must(t, unix.FcntlFlock(b.Fd(), unix.F_OFD_GETLK, &probe))
+		if probe.Type != unix.F_WRLCK || probe.Start != 2 || probe.Len != 3 {
 			t.Errorf("the lock in the way is %+v", probe)
 		}
 

@@ -114,7 +114,8 @@ func (c *Conn) negotiate(ctx context.Context, o Options) error {
 			if extended {
 				c.terms = terms
 			}
-			if c.link.SetMSize(c.msize); extended && c.link.Extend(ctx, terms) != nil {
+			c.link.SetMSize(c.msize)
+			if extended && c.link.Extend(ctx, terms) != nil {
 				return cmp.Or(ctx.Err(), c.Err())
 			}
 			return nil

@@ -78,7 +78,8 @@ func TestErrorFlushesTheRestButNotTheClunk(t *testing.T) {
 			t.Errorf("%+v", got)
 		}
 		flush := s.expect(&Tflush{OldTag: read.Tag})
-		if synctest.Wait(); flush.Lane != Ahead || len(s.requests) > 0 {
+		synctest.Wait()
+		if flush.Lane != Ahead || len(s.requests) > 0 {
 			t.Errorf("the flush is in lane %d, and %d requests follow", flush.Lane, len(s.requests))
 		}
 	})
@@ -89,7 +90,8 @@ func TestPlainFlightGoesOneByOneAndStillClunks(t *testing.T) {
 		c, s := mustDialScripted(t, PlainVersion)
 		done := start(t.Context(), c, Bulk, &Twalk{NewFid: 1}, &Tlopen{Fid: 1}, &Tread{Fid: 1}, &Tclunk{Fid: 1})
 		walk := s.expect(&Twalk{NewFid: 1})
-		if synctest.Wait(); len(s.requests) > 0 {
+		synctest.Wait()
+		if len(s.requests) > 0 {
 			t.Fatal("a request did not wait")
 		}
 		s.reply(walk, &Rwalk{})
@@ -122,7 +124,8 @@ func TestCancelledWalkLeaksNoFidAndReusesNoTag(t *testing.T) {
 		}
 		s.reply(flush, &Rflush{})
 		s.reply(s.expect(&Tclunk{Fid: fid}), &Rclunk{})
-		if synctest.Wait(); c.NewFid() != fid {
+		synctest.Wait()
+		if c.NewFid() != fid {
 			t.Error("the fid is not free after its clunk")
 		}
 	})
@@ -192,7 +195,8 @@ func TestCallsWaitForRoomAndAllLearnOfALoss(t *testing.T) {
 			calls = append(calls, start(t.Context(), c, Bulk, &Tstatfs{}))
 		}
 		calls = append(calls, start(t.Context(), c, Urgent, &Tstatfs{}))
-		if synctest.Wait(); len(s.requests) != 1024+1 {
+		synctest.Wait()
+		if len(s.requests) != 1024+1 {
 			t.Errorf("%d requests are in flight", len(s.requests))
 		}
 		s.Close()
@@ -209,7 +213,8 @@ func TestLastHeardCountsAcks(t *testing.T) {
 		c, _ := mustDialScripted(t, extendedVersion+",compress=none")
 		time.Sleep(time.Minute)
 		start(t.Context(), c, Bulk, &Twrite{Data: make([]byte, 8000)})
-		if synctest.Wait(); time.Since(c.LastHeard()) != 0 {
+		synctest.Wait()
+		if time.Since(c.LastHeard()) != 0 {
 			t.Errorf("last heard %v ago", time.Since(c.LastHeard()))
 		}
 	})

@@ -61,7 +61,8 @@ func diodServer(t testing.TB, dir string, l net.Listener) string {
 	}
 	go serveEach(l, func(c net.Conn) {
 		f, err := c.(*net.TCPConn).File()
-		if c.Close(); err != nil {
+		c.Close()
+		if err != nil {
 			return
 		}
 		defer f.Close()
@@ -151,7 +152,8 @@ func TestCancelledFlightsLeaveTheFidsInStep(t *testing.T) {
 			fid := c.NewFid()
 			flight := []Message{&Twalk{NewFid: fid}, &Tgetattr{Fid: fid}, &Tclunk{Fid: fid}}
 			_, err := c.Do(ctx, Lane(i%3), flight[:2+i%2]...)
-			if cancel(); err != nil && !errors.Is(err, context.DeadlineExceeded) {
+			cancel()
+			if err != nil && !errors.Is(err, context.DeadlineExceeded) {
 				t.Fatal(err)
 			}
 			c.FreeFid(fid)

@@ -70,7 +70,8 @@ func TestPoliciesOnAChangedFile(t *testing.T) {
 			} else {
 				r.ok(call...)
 			}
-			if r.holds("f", []byte(want)); strings.HasPrefix(c.Reply.Conflict, "f.conflict-") != (policy == record.Yield) {
+			r.holds("f", []byte(want))
+			if strings.HasPrefix(c.Reply.Conflict, "f.conflict-") != (policy == record.Yield) {
 				r.Errorf("policy %d: conflict %q", policy, c.Reply.Conflict)
 			} else if policy == record.Yield {
 				r.holds(c.Reply.Conflict, []byte("01\x00xy\x00"))
@@ -119,7 +120,8 @@ func TestZerosStayHolesAndABadUploadIsRefused(t *testing.T) {
 		r.fails(linux.EBADMSG, stale, c)
 		r.ok(w, c)
 		read := &record.Read{File: f, Ranges: []record.Range{{Len: 20}, {Off: record.PieceSize - 2, Len: 3}}}
-		if r.ok(read); c.Reply.File.Size != 5<<30 || c.Reply.File.Blocks > 600 || string(read.Reply.Data) != string(want[:21])+"x\x00" {
+		r.ok(read)
+		if c.Reply.File.Size != 5<<30 || c.Reply.File.Blocks > 600 || string(read.Reply.Data) != string(want[:21])+"x\x00" {
 			r.Errorf("%+v %q", c.Reply.File, read.Reply.Data)
 		}
 		if len(r.spools) > 0 {

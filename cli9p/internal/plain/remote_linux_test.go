@@ -45,7 +45,8 @@ func TestPathsGiveExactErrors(t *testing.T) {
 		r.fails(linux.ESTALE, &record.Stat{File: record.Ref{Path: "d", ID: a.ID}})
 		r.fails(linux.ESTALE, &record.Stat{File: record.Ref{Path: "no", ID: a.ID}})
 		there, gone := &record.Lookup{Name: "link"}, &record.Lookup{Name: "no"}
-		if r.ok(there, gone); there.Reply.File.Target != "d" || there.Reply.Dir.Leased || gone.Reply.File != nil {
+		r.ok(there, gone)
+		if there.Reply.File.Target != "d" || there.Reply.Dir.Leased || gone.Reply.File != nil {
 			r.Errorf("%+v %+v", there.Reply, gone.Reply)
 		}
 	})
@@ -68,14 +69,16 @@ func TestALongListingIsComplete(t *testing.T) {
 				break
 			}
 		}
-		if slices.Sort(names); !slices.Equal(names, r.listed()) {
+		slices.Sort(names)
+		if !slices.Equal(names, r.listed()) {
 			r.Errorf("listed %d names of 2100", len(names))
 		}
 		r.put("sub/f", nil)
 		l := &record.List{Dir: record.Ref{Path: "sub"}}
 		r.ok(l)
 		l.Have = record.Digest(l.Reply.Entries)
-		if r.ok(l); !l.Reply.Same {
+		r.ok(l)
+		if !l.Reply.Same {
 			r.Error("an unchanged listing came again")
 		}
 	})
@@ -86,11 +89,13 @@ func TestReadsJoinRangesAndNoticeChanges(t *testing.T) {
 		data := random(700_000)
 		a := r.put("f", data)
 		read := &record.Read{File: record.Ref{Path: "f"}, Stamp: a.Stamp(), Ranges: []record.Range{{Off: 3, Len: 300_000}, {Off: 600_000, Len: 200_000}}}
-		if r.ok(read); read.Reply.Changed || read.Reply.Len() != 400_000 || !bytes.Equal(read.Reply.Data, slices.Concat(data[3:300_003], data[600_000:])) {
+		r.ok(read)
+		if read.Reply.Changed || read.Reply.Len() != 400_000 || !bytes.Equal(read.Reply.Data, slices.Concat(data[3:300_003], data[600_000:])) {
 			r.Errorf("changed %v, %d bytes", read.Reply.Changed, len(read.Reply.Data))
 		}
 		r.put("f", data[1:])
-		if r.ok(read); !read.Reply.Changed {
+		r.ok(read)
+		if !read.Reply.Changed {
 			r.Error("the change went unnoticed")
 		}
 		r.fails(linux.EISDIR, &record.Read{})
@@ -123,21 +128,24 @@ func TestNamesChange(t *testing.T) {
 			"f": p9.ModeRegular | 0o666, "d": p9.ModeDirectory | 0o777, "l": p9.ModeSymlink | 0o777, "p": p9.ModeNamedPipe | 0o662,
 		} {
 			m := &record.Make{Name: name, Mode: mode, Target: "f"}
-			if r.ok(m); m.Reply.File.Mode != mode || len(m.Reply.Dirs) != 1 {
+			r.ok(m)
+			if m.Reply.File.Mode != mode || len(m.Reply.Dirs) != 1 {
 				r.Errorf("%s: %+v", name, m.Reply.File)
 			}
 			r.fails(linux.EEXIST, m)
 		}
 		d, before := record.Ref{Path: "d"}, r.attrOf("f")
 		link := &record.Link{File: record.Ref{Path: "f"}, Dir: d, Name: "g"}
-		if r.ok(link); link.Reply.File.NLink != 2 || link.Reply.Before != before.Stamp() {
+		r.ok(link)
+		if link.Reply.File.NLink != 2 || link.Reply.Before != before.Stamp() {
 			r.Errorf("%+v", link.Reply)
 		}
 		r.fails(linux.EEXIST, &record.Rename{Name: "p", NewDir: d, NewName: "g", NoReplace: true})
 		r.fails(linux.EINVAL, &record.Rename{Name: "p", NewName: "f", Exchange: true})
 		r.fails(linux.ENOENT, &record.Rename{Name: "no", NewName: "f"})
 		move := &record.Rename{Name: "p", NewDir: d, NewName: "g"}
-		if r.ok(move); move.Reply.Old != nil || !move.Reply.File.Mode.IsNamedPipe() || len(move.Reply.Dirs) != 2 {
+		r.ok(move)
+		if move.Reply.Old != nil || !move.Reply.File.Mode.IsNamedPipe() || len(move.Reply.Dirs) != 2 {
 			r.Errorf("%+v", move.Reply)
 		}
 		r.fails(linux.ENOTEMPTY, &record.Remove{Name: "d", IsDir: true})
@@ -155,7 +163,8 @@ func TestAttributesChange(t *testing.T) {
 	onEach(t, func(r *rig) {
 		before, f, when := r.put("f", nil), record.Ref{Path: "f"}, record.Time{Sec: 1e9, Nsec: 7}
 		set := &record.SetAttr{File: f, Set: record.Set{HasMode: true, Mode: 0o600, HasMTime: true, MTime: when}}
-		if r.ok(set); set.Reply.File.Mode != p9.ModeRegular|0o600 || set.Reply.File.MTime != when || set.Reply.Before != before.Stamp() {
+		r.ok(set)
+		if set.Reply.File.Mode != p9.ModeRegular|0o600 || set.Reply.File.MTime != when || set.Reply.Before != before.Stamp() {
 			r.Errorf("%+v", set.Reply.File)
 		}
 		must(r, os.Symlink("f", r.path("l")))
@@ -167,15 +176,18 @@ func TestAttributesChange(t *testing.T) {
 		if err := r.Do(r.Context(), &record.SetXattr{File: f, Xattr: x}); errors.Is(err, linux.EOPNOTSUPP) {
 			r.Skip("no extended attributes here")
 		}
-		if r.ok(all); len(all.Reply) != 1 || !bytes.Equal(all.Reply[0].Value, x.Value) {
+		r.ok(all)
+		if len(all.Reply) != 1 || !bytes.Equal(all.Reply[0].Value, x.Value) {
 			r.Errorf("%d attributes", len(all.Reply))
 		}
 		r.fails(linux.EEXIST, &record.SetXattr{File: f, Xattr: x, Create: true})
 		r.ok(upload(&record.CommitTmp{File: f}, 0, []byte("new"))...)
-		if r.ok(all); len(all.Reply) != 1 {
+		r.ok(all)
+		if len(all.Reply) != 1 {
 			r.Error("a commit lost the attribute")
 		}
-		if r.ok(&record.SetXattr{File: f, Xattr: x, Remove: true}, all); len(all.Reply) != 0 {
+		r.ok(&record.SetXattr{File: f, Xattr: x, Remove: true}, all)
+		if len(all.Reply) != 0 {
 			r.Error("the attribute stayed")
 		}
 	})
@@ -193,7 +205,8 @@ func TestOwnersExcludeEachOther(t *testing.T) {
 			{1, p9.Unlock, false, false}, {2, p9.ReadLock, false, false}, {1, p9.ReadLock, false, false}, {3, p9.WriteLock, false, true},
 		} {
 			l := &record.Lock{File: record.Ref{Path: "f"}, Owner: step.owner, LockSpec: record.LockSpec{Type: step.kind}, Test: step.test}
-			if r.ok(l); (l.Reply.Blocker != nil) != step.blocked || !l.Reply.File.Mode.IsRegular() {
+			r.ok(l)
+			if (l.Reply.Blocker != nil) != step.blocked || !l.Reply.File.Mode.IsRegular() {
 				r.Errorf("step %d: %+v", i, l.Reply)
 			}
 		}

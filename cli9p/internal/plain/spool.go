@@ -115,7 +115,8 @@ func (s *spool) zero(at record.Range) error {
 // readAt fills p. What lies past the file's end is zeros.
 func (s *spool) readAt(p []byte, off int64) error {
 	n, err := s.file.ReadAt(p, off)
-	if clear(p[n:]); errors.Is(err, io.EOF) {
+	clear(p[n:])
+	if errors.Is(err, io.EOF) {
 		return nil
 	}
 	return err

@@ -124,7 +124,8 @@ func (s *Session) run(ctx context.Context, l *link) {
 	defer s.update(func() { s.link, s.final, s.cause = nil, true, errors.New("the client is closed") })
 	for {
 		s.tend(ctx, l)
-		if l.close(); ctx.Err() != nil {
+		l.close()
+		if ctx.Err() != nil {
 			return
 		}
 		if !s.cfg.Delegating {
@@ -143,7 +144,8 @@ func (s *Session) run(ctx context.Context, l *link) {
 			return
 		}
 		s.cfg.Logger.Info("reconnected")
-		if s.setLink(l); s.cfg.Holder != nil {
+		s.setLink(l)
+		if s.cfg.Holder != nil {
 			s.cfg.Holder.Connected()
 		}
 	}

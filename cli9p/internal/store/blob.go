@@ -93,7 +93,8 @@ func (b *Blob) Release() {
 	}
 	if b.present == 0 {
 		prev := s.blobs[b.Prev[0]]
-		if s.drop(b); prev != nil && prev.Path == b.Path && s.byPath[b.Path] == nil {
+		s.drop(b)
+		if prev != nil && prev.Path == b.Path && s.byPath[b.Path] == nil {
 			s.byPath[prev.Path] = prev
 		}
 	}

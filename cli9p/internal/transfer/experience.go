@@ -58,7 +58,8 @@ func (e *Experience) signLong(ctx context.Context, read func(coarse bool) (paid 
 		e.trial = make(chan struct{})
 		defer close(e.trial)
 	}
-	if e.mu.Unlock(); trial != nil {
+	e.mu.Unlock()
+	if trial != nil {
 		select {
 		case <-trial:
 		case <-ctx.Done():

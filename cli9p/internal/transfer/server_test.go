@@ -37,7 +37,8 @@ type fataler interface {
 }
 
 func check(t fataler, err error) {
-	if t.Helper(); err != nil {
+	t.Helper()
+	if err != nil {
 		t.Fatalf("%v", err)
 	}
 }
@@ -122,7 +123,8 @@ func (b *bench) run(t fataler, u *transfer.Upload, want []byte) *transfer.Versio
 	t.Helper()
 	check(t, u.Run(context.Background()))
 	got, err := os.ReadFile(filepath.Join(b.dir, u.Commit.File.Path))
-	if check(t, err); !bytes.Equal(got, want) {
+	check(t, err)
+	if !bytes.Equal(got, want) {
 		t.Fatalf("the server has %d bytes that are not the %d sent", len(got), len(want))
 	}
 	v := held(want)

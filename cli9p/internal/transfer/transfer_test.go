@@ -148,7 +148,8 @@ func TestFetchSurvivesAnotherChunkWithTheSameKey(t *testing.T) {
 		copy(buf, random(4, int(key.Len)))
 		return held(nil), 0, true
 	})
-	if b.fetch(t, b.save(t, "f", data), data, nil, liar); lies.Load() == 0 {
+	b.fetch(t, b.save(t, "f", data), data, nil, liar)
+	if lies.Load() == 0 {
 		t.Error("no chunk was looked for")
 	}
 }
@@ -178,7 +179,8 @@ func TestUploadSurvivesAnotherChunkWithTheSameHashes(t *testing.T) {
 		}
 	}
 	b.tamper.Store(&tamper)
-	if b.save(t, "f", data); b.Stats()["upload_reused_bytes_total"] != int64(len(decoy)) {
+	b.save(t, "f", data)
+	if b.Stats()["upload_reused_bytes_total"] != int64(len(decoy)) {
 		t.Errorf("the server did not take the decoy: %v", b.Stats())
 	}
 }

@@ -73,7 +73,8 @@ func (c *call) describe(d folder, name string, leased bool) (*record.Attr, error
 			}
 			return err
 		})
-		if v.Close(); err == nil && a.ID != id {
+		v.Close()
+		if err == nil && a.ID != id {
 			return c.describe(d, name, leased)
 		}
 	} else if err == nil {

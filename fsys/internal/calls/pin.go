@@ -49,7 +49,8 @@ func (h *held) share() *held {
 
 func (h *held) release() {
 	if h.refs.Add(-1) == 0 {
-		if h.fd.Close(); h.view != nil {
+		h.fd.Close()
+		if h.view != nil {
 			h.view.Close()
 		}
 	}

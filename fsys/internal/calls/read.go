@@ -217,7 +217,8 @@ func against(old *record.Signature, data []byte) (p record.Patch) {
 	var at int64
 	for _, m := range append(delta.Signature(*old).Match(data), delta.Match{Off: int64(len(data))}) {
 		room := int64(record.MaxData - len(p.Data))
-		if p.AddLiteral(data[at:min(m.Off, at+room)]); m.Off-at > room || len(p.Ops) > record.MaxList/2 {
+		p.AddLiteral(data[at:min(m.Off, at+room)])
+		if m.Off-at > room || len(p.Ops) > record.MaxList/2 {
 			break
 		}
 		p.Add(record.Op{Kind: record.OpCopy, Len: m.Len, Src: m.Src})

@@ -150,7 +150,8 @@ func (s *session) close() {
 }
 
 func (sv *Server) remove(s *session) {
-	if s.close(); s.reaper != nil {
+	s.close()
+	if s.reaper != nil {
 		s.reaper.Stop()
 	}
 	if sv.sessions[s.client] == s {

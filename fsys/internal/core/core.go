@@ -69,7 +69,8 @@ func Open(cfg Config) (_ *Core, err error) {
 		}
 	}()
 	dir, err := host.OpenPath(cfg.Dir, unix.O_PATH|unix.O_DIRECTORY) // before any state is made for it
-	if dir.Close(); err != nil {
+	dir.Close()
+	if err != nil {
 		return nil, err
 	}
 	folder, err := state.Open(cfg.State)
@@ -164,7 +165,8 @@ func (c *Core) noticed(notices []lease.Notice) {
 		c.Indexer.Changed(n.Path)
 		if n.Created && c.Leases.Holders() > 0 {
 			fd, a, err := c.Tree.Find(c.Tree.Root, n.Path, record.ID{})
-			if fd.Close(); err == nil && !a.Mode.IsDir() && a.NLink > 1 {
+			fd.Close()
+			if err == nil && !a.Mode.IsDir() && a.NLink > 1 {
 				c.Leases.Linked(a.ID, nil)
 			}
 		}

@@ -110,7 +110,8 @@ func (h *Handle) Close() {
 	p := h.pool
 	p.mu.Lock()
 	fd := h.fd
-	if delete(p.parked, h); fd != None {
+	delete(p.parked, h)
+	if fd != None {
 		p.idle.Remove(h.place)
 	}
 	h.fd = None

@@ -211,7 +211,8 @@ func (t *Tree) Resolve(dir FD, path string) (FD, error) {
 	at := None
 	for name := range strings.SplitSeq(path, "/") {
 		next, err := t.Child(dir, name)
-		if at.Close(); err != nil {
+		at.Close()
+		if err != nil {
 			return None, err
 		}
 		at, dir = next, next

@@ -95,7 +95,8 @@ func (x *Indexer) Run(ctx context.Context, housekeep func()) {
 	for {
 		began := time.Now()
 		x.update(ctx, job{})
-		if x.Flush(ctx); ctx.Err() != nil {
+		x.Flush(ctx)
+		if ctx.Err() != nil {
 			return
 		}
 		if !x.Ready.Swap(true) {

@@ -205,7 +205,8 @@ func (m *Manager) unwatch(w *watch) {
 	if m.byWD[w.wd] != w {
 		return
 	}
-	if delete(m.byWD, w.wd); m.byIno[w.id.Ino] == w {
+	delete(m.byWD, w.wd)
+	if m.byIno[w.id.Ino] == w {
 		delete(m.byIno, w.id.Ino)
 	}
 	if w.indexed {

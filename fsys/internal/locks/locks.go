@@ -243,7 +243,8 @@ func (s *Set) Release(user any) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for o, h := range s.owners {
-		if delete(h.users, user); len(h.users) == 0 {
+		delete(h.users, user)
+		if len(h.users) == 0 {
 			s.drop(o)
 		}
 	}

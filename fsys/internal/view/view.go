@@ -104,7 +104,8 @@ func (t *Table) rewrite(ino uint64) uint32 {
 // Close ends the view.
 func (v *View) Close() {
 	v.table.mu.Lock()
-	if delete(v.file.views, v); len(v.file.views) == 0 {
+	delete(v.file.views, v)
+	if len(v.file.views) == 0 {
 		delete(v.table.files, v.ino)
 	}
 	v.table.mu.Unlock()

@@ -76,7 +76,8 @@ func Long(w io.Writer, files []File) error {
 		for i, n := range numbers(&f) {
 			fmt.Fprintf(&b, " %*d", widths[i], n)
 		}
-		if fmt.Fprintf(&b, " %s %s", f.ModTime.Format("2006-01-02 15:04"), name(f.Shown)); f.Target != "" {
+		fmt.Fprintf(&b, " %s %s", f.ModTime.Format("2006-01-02 15:04"), name(f.Shown))
+		if f.Target != "" {
 			b.WriteString(" -> " + name(f.Target))
 		}
 		b.WriteString("\n")

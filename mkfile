@@ -15,7 +15,7 @@ install:V: all
 	cmd/lbfs/packaging/install ./lbfs "$PREFIX" "$DESTDIR"
 
 test:V:
-	go test ./...
+	go test -timeout 30m ./...
 
 bench:V:
 	go run ./tests/bench

@@ -57,9 +57,16 @@ var (
 	twoDisks = layout{"two disks", true}
 )
 
-func newSite(t *testing.T, l layout) *site {
+func newRig(t *testing.T) *rig.Rig {
+	if testing.Short() {
+		t.Skip("disk images are too slow for -short")
+	}
 	t.Parallel()
-	r := rig.New(t)
+	return rig.New(t)
+}
+
+func newSite(t *testing.T, l layout) *site {
+	r := newRig(t)
 	export := r.Disk(diskSize)
 	state := export
 	if l.separate {

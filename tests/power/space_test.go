@@ -23,8 +23,7 @@ const (
 )
 
 func newSmallStateSite(t *testing.T) *site {
-	t.Parallel()
-	r := rig.New(t)
+	r := newRig(t)
 	return serveOn(t, r, r.Disk(diskSize), r.Disk(smallDisk, "-J", "size=4"))
 }
 

@@ -52,6 +52,9 @@ func TestProgramsDoAsOnALocalDisk(t *testing.T) {
 }
 
 func compare(t *testing.T, name string, flags []string) {
+	if testing.Short() {
+		t.Skip("a slow link is too slow for -short")
+	}
 	user := rig.New(t).Ordinary()
 	s := newScript(t, user, name)
 	seed := user.Mkdir("seed")

@@ -105,10 +105,11 @@ func TestALargeOverwriteIsWholeAfterACutThoughItsOldBytesHaveOverflowed(t *testi
 	must(t, errors.Join(f.Sync(), f.Close()))
 	s.crash(s.disks()...)
 	s.server.Restart()
+	w = s.connect() // it listens before it has recovered, and answers after
 	if got := rig.ReadFile(t, s.path("f")); !bytes.Equal(got, old) && !bytes.Equal(got, fresh) {
 		t.Fatal("the file is a mix")
 	}
-	must(t, s.connect().call(append(writes, commit)...))
+	must(t, w.call(append(writes, commit)...))
 	s.wantFile("f", fresh)
 	s.wantNames(1)
 }

@@ -207,7 +207,7 @@ func TestOperandsOverSSH(t *testing.T) {
 // However busy the machine, the limit allows no shorter time.
 func TestBandwidthLimitHoldsOnTheWire(t *testing.T) {
 	t.Parallel()
-	r := rig.New(t)
+	r := rig.New(t).With("LBFS_NO_REUSE=1") // the source is in the export, where the server could find its chunks
 	root := r.Mkdir("root")
 	for i, route := range append(serverRoutes(r, root), localRoute(r, root)) {
 		rig.WriteFile(t, root+"/"+route.name+"/src/f", rig.Random(uint64(i), 600<<10))

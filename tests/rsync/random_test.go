@@ -187,6 +187,9 @@ func excuses(c command, uid int) *regexp.Regexp {
 	if slices.Contains(c.options, "--ignore-existing") { // it goes into a folder that it has not made
 		known = append(known, `\[generator\].* failed|failed to stat|mkstemp`)
 	}
+	if slices.Contains(c.options, "--mkpath") { // both refuse a dangling link, with different codes
+		known = append(known, `mkdir ".*" failed: File exists`)
+	}
 	if uid != 0 { // it opens read-only folders and forgets to, or to shut them again
 		known = append(known, `Permission denied|cannot delete non-empty`)
 	}

@@ -30,7 +30,7 @@ const HostIP = agent.HostIP
 
 const (
 	firstPort   = 5640
-	tcpPorts    = 16
+	tcpPorts    = 24
 	serialPorts = 2
 	// commandLimit only turns a hang into a failure that names the command.
 	commandLimit = 5 * time.Minute

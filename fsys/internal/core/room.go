@@ -36,5 +36,5 @@ func (c *Core) CheckRoom(dir host.FD, tmp temp.Name, n, replaced int64) error {
 	if growth <= fileFree && (fits(toCome+replaced, 0) || fits(toCome, replaced) || fits(replaced, toCome) || fits(0, toCome+replaced)) {
 		return nil
 	}
-	return &record.Error{Errno: linux.ENOSPC, Text: "the server's disk has no room for the file"}
+	return &record.Error{Errno: linux.ENOSPC, Text: "no space left on device: the server's disk has no room for the file"}
 }

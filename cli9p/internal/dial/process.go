@@ -129,41 +129,38 @@ func (p *process) awaitExit() bool {
 // heldMessages delays a command's stderr for a moment, so that its last words
 // can go into an error, while a banner that asks for action still shows.
 type heldMessages struct {
-	timer *time.Timer
-
 	mu      sync.Mutex
-	w       io.Writer // guarded by mu
-	tail    []byte    // guarded by mu: the latest output
-	written bool      // guarded by mu: tail has been passed on, as all now is
+	w       io.Writer   // guarded by mu
+	timer   *time.Timer // guarded by mu: started by the first output, however long the login takes
+	tail    []byte      // guarded by mu: the latest output
+	written bool        // guarded by mu: tail has been passed on, as all now is
 }
 
-const maxHeld = 8 << 10
-
-func holdMessages(w io.Writer) *heldMessages {
-	h := &heldMessages{w: w}
-	h.timer = time.AfterFunc(2*time.Second, h.flush)
-	return h
-}
+const (
+	maxHeld  = 8 << 10
+	holdTime = 3 * time.Second
+)
 
 func (h *heldMessages) Write(b []byte) (int, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.written {
 		_, _ = h.w.Write(b) // the link outlives a closed stderr
+	} else if h.timer == nil {
+		h.timer = time.AfterFunc(holdTime, h.release)
 	}
 	h.tail = append(h.tail, b...)
 	h.tail = h.tail[max(0, len(h.tail)-maxHeld):]
 	return len(b), nil
 }
 
+// release passes on what is held, and from then on all that comes.
 func (h *heldMessages) release() {
-	h.timer.Stop()
-	h.flush()
-}
-
-func (h *heldMessages) flush() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	if h.timer != nil {
+		h.timer.Stop()
+	}
 	if !h.written && len(h.tail) > 0 {
 		_, _ = h.w.Write(h.tail)
 	}

@@ -93,7 +93,7 @@ func (c sshCommand) run(ctx context.Context, m manner) (*process, error) {
 		guard.attach(cmd)
 		defer guard.close()
 	}
-	messages := holdMessages(c.opts.Stderr)
+	messages := &heldMessages{w: c.opts.Stderr}
 	defer messages.release()
 	p, err := startProcess(cmd, messages)
 	if err != nil {

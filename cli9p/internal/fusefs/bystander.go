@@ -2,12 +2,7 @@
 
 package fusefs
 
-import (
-	"fmt"
-	"slices"
-
-	"golang.org/x/sys/unix"
-)
+import "slices"
 
 // isBystander reports whether a close comes from a process that has written
 // nothing, while the one that opened the file still has it open.
@@ -16,9 +11,9 @@ import (
 // run, and a child closes all that its parent had open. A commit then would put
 // an empty or half-written file in place of the old one. In doubt, the answer is no.
 func (m *Mount) isBystander(h *handle, closer uint32) bool {
-	if writer := h.writer.Load(); writer == closer || closer == 0 || h.opener == 0 ||
-		writer != 0 && unix.Access(fmt.Sprintf("/proc/%d/task/%d", closer, writer), unix.F_OK) == nil {
+	writer := h.writer.Load()
+	if closer == 0 || h.opener == 0 || writer != 0 && areOneProcess(closer, writer) {
 		return false
 	}
-	return slices.ContainsFunc(m.descriptors(h.opener, h.inode.node.Ino()), func(d descriptor) bool { return d.writes })
+	return slices.ContainsFunc(m.descriptors(h.opener, closer, h.inode.node.Ino()), func(d descriptor) bool { return d.writes })
 }

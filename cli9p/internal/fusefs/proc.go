@@ -32,15 +32,25 @@ type descriptor struct {
 	position uint64
 }
 
-// descriptors returns those that a thread has on the file with an inode number. In doubt, there are none.
-func (m *Mount) descriptors(pid uint32, ino uint64) []descriptor {
-	// Looking at a process can block while it is in exec, where it may be waiting for this very call.
+// areOneProcess reports whether two threads are in the same process.
+func areOneProcess(a, b uint32) bool {
+	return a == b || unix.Access(fmt.Sprintf("/proc/%d/task/%d", a, b), unix.F_OK) == nil
+}
+
+// descriptors returns those that the thread pid has on the file with an inode
+// number, for a call that the thread caller is making. In doubt, there are none.
+func (m *Mount) descriptors(pid, caller uint32, ino uint64) []descriptor {
+	// Looking at a process blocks while it is in exec, where it may be waiting for this very call.
+	patience := 10 * time.Second
+	if areOneProcess(pid, caller) {
+		patience = 200 * time.Millisecond
+	}
 	answer := make(chan []descriptor, 1)
 	go func() { answer <- m.readDescriptors(pid, ino) }()
 	select {
 	case list := <-answer:
 		return list
-	case <-time.After(200 * time.Millisecond):
+	case <-time.After(patience):
 		return nil
 	}
 }

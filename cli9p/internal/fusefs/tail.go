@@ -56,7 +56,7 @@ func (m *Mount) followTail(in *inode, pid uint32, out *fuse.AttrOut) (answered b
 // allWaitAtTheEnd notes whether a thread is at the end of the file, and reports whether all who have it open have been for a while.
 func (m *Mount) allWaitAtTheEnd(in *inode, pid uint32) bool {
 	size := uint64(in.node.KnownAttr().Size)
-	atEnd := slices.ContainsFunc(m.descriptors(pid, in.node.Ino()), func(d descriptor) bool { return !d.writes && d.position == size })
+	atEnd := slices.ContainsFunc(m.descriptors(pid, pid, in.node.Ino()), func(d descriptor) bool { return !d.writes && d.position == size })
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	t := &in.tail

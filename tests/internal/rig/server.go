@@ -1,6 +1,8 @@
 package rig
 
 import (
+	"fmt"
+	"math/rand/v2"
 	"net"
 	"regexp"
 	"slices"
@@ -71,7 +73,7 @@ func (r *Rig) listening(verb string, flags []string, operand string) *Server {
 	r.t.Helper()
 	args := slices.Concat([]string{verb}, flags)
 	if !slices.Contains(args, "--listen") {
-		args = append(args, "--listen", "127.0.0.1:0")
+		args = append(args, "--listen", FreeAddr(r.t))
 	}
 	var slots []int // where the addresses are in args
 	for i, arg := range args {
@@ -129,13 +131,26 @@ func (r *Rig) Diod(dir string) *Server {
 	return s
 }
 
-// FreeAddr returns a loopback host:port that was free a moment ago.
+// FreeAddr returns a loopback host:port that is the test's until it ends, even
+// while nothing listens there. Its port is below those that the kernel hands
+// out, and other tests see by a lock that it is taken.
 func FreeAddr(t T) string {
 	t.Helper()
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
-	defer l.Close()
-	return l.Addr().String()
+	const first, count = 12000, 20000
+	for range 1000 {
+		addr := fmt.Sprint("127.0.0.1:", first+rand.IntN(count))
+		lock, err := net.Listen("unix", "@lbfs-test-"+addr)
+		if err != nil {
+			continue
+		}
+		t.Cleanup(func() { lock.Close() })
+		if l, err := net.Listen("tcp", addr); err == nil {
+			l.Close()
+			return addr
+		}
+	}
+	t.Fatalf("found no free port")
+	return ""
 }
 
 func accepts(addr string) bool {

@@ -203,13 +203,21 @@ func (b *batch) run() error {
 	}
 	mustSync := b.turn.Remembered() && outcome.Phase != once.Unseen || b.turn.HasPlan()
 	b.turn.Note(outcome)
-	if mustSync {
-		if err := b.turn.Sync(); err != nil { // the steps stand, and recovery would find them made
-			b.Log.Warn("cannot log a change, so a restart would forget it", "err", err)
-		}
+	switch {
+	case !mustSync:
+	case len(b.retiring) > 0 || len(b.outcomes) > 0: // recovery could undo a write, or come to another outcome
+		b.syncReply()
+	default: // a cut before this sync is one before the answer, as far as recovery can tell
+		b.Go(b.syncReply)
 	}
 	b.retire()
 	return nil
+}
+
+func (b *batch) syncReply() {
+	if err := b.turn.Sync(); err != nil { // the steps stand, and recovery would find them made
+		b.Log.Warn("cannot log a change, so a restart would forget it", "err", err)
+	}
 }
 
 func (b *batch) retire() {

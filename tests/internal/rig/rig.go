@@ -45,9 +45,10 @@ type Rig struct {
 	namespace int // the process whose mount namespace commands enter; 0 for our own
 }
 
-// New makes a Rig for the current user.
+// New makes a Rig for the current user, once the machine has a processor to spare.
 func New(t T) *Rig {
 	t.Helper()
+	admit(t)
 	// Not the test's TempDir: its name can be too long for a socket.
 	dir, err := os.MkdirTemp("", "lbfs-")
 	check(t, err)

@@ -217,9 +217,11 @@ func (b build) fits(login, uname string) error {
 // send writes the answer and the binary. If that fails, the script or ssh says why.
 func (b build) send(w io.Writer) {
 	_, _ = io.WriteString(w, "go\n")
-	packer := gzip.NewWriter(w)
+	buffered := bufio.NewWriterSize(w, 64<<10) // or ssh makes a packet of each few hundred bytes
+	packer := gzip.NewWriter(buffered)
 	_, _ = packer.Write(b.data)
 	_ = packer.Close()
+	_ = buffered.Flush()
 }
 
 // scriptLines yields the first word and the rest of what installScript says,

@@ -49,6 +49,7 @@ func revision2Samples() []Record {
 		&Release{Session: 4, Event: 5, Folders: []uint64{2, 300}, CaughtUp: true},
 		&Limits{ref, LimitsReply{MaxSize: 1 << 44, MaxName: 255, Chown: true, Xattrs: true}},
 		&Room{File: ref, Tmp: 4, Bytes: 5},
+		with(&Names{Dir: ref, Cookie: 7}, func(r *Names) { r.Reply.Entries = []Name{{"f", 300, p9.ModeRegular}} }),
 	}
 }
 

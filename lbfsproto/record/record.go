@@ -71,6 +71,7 @@ const (
 	kindRelease
 	kindLimits
 	kindRoom
+	kindNames
 )
 
 var makers = map[kind]func() Record{
@@ -86,7 +87,7 @@ var makers = map[kind]func() Record{
 	kindConflicts: alloc[Conflicts], kindReadConflict: alloc[ReadConflict], kindDropConflict: alloc[DropConflict],
 	kindEmptyTrash: alloc[EmptyTrash], kindCompare: alloc[Compare],
 	kindBatch: alloc[Batch], kindDelegate: alloc[Delegate], kindRelease: alloc[Release],
-	kindLimits: alloc[Limits], kindRoom: alloc[Room],
+	kindLimits: alloc[Limits], kindRoom: alloc[Room], kindNames: alloc[Names],
 }
 
 func alloc[T any, P interface {

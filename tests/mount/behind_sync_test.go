@@ -207,10 +207,10 @@ func TestAWriterNearTheLogsBoundIsSlowedAndNotFailed(t *testing.T) {
 
 func TestTheLogHoldsNoMoreChangesThanItsBound(t *testing.T) {
 	if os.Getenv("LBFS_TEST_LARGE") == "" {
-		t.Skip("it makes 133,000 links; set LBFS_TEST_LARGE=1")
+		t.Skip("it makes 140,000 links; set LBFS_TEST_LARGE=1")
 	}
 	rig.Need(t, rig.FUSE) // not in parallel: it would starve the tests that watch leases
-	const bound, links = 131_072, 133_000
+	const bound, links = 131_072, 140_000
 	r := rig.New(t)
 	s := &site{r, t, r.Serve()}
 	c := s.mountBehind()
@@ -227,11 +227,11 @@ func TestTheLogHoldsNoMoreChangesThanItsBound(t *testing.T) {
 		}
 		return err
 	})
-	for before := int64(-10_000); made.Load() > before+1000; { // until the writer is slowed, or done
-		before = made.Load()
-		time.Sleep(2 * time.Second)
+	for c.backlog().Changes < bound*9/10 && made.Load() < links {
+		time.Sleep(time.Second)
 	}
-	if changes := c.backlog().Changes; changes > bound || changes < bound/2 {
+	time.Sleep(10 * time.Second) // in which a writer that is not slowed would finish
+	if changes := c.backlog().Changes; changes > bound || made.Load() == links {
 		t.Errorf("the log holds %d changes, of %d that were made", changes, made.Load())
 	}
 	wantBytes(t, "the mount's memory", c.PeakMemory(), 300e6*bound/100_000)

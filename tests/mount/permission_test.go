@@ -18,11 +18,12 @@ var permissionCases = map[string]struct{ plant, script string }{
 		mkdir -p d/sub; echo text >d/f; echo text >d/sub/f; cat d/f d/sub/f; ls -R d
 		for mode in 0 400 100 300 500 600 700; do
 			chmod $mode d; echo mode $mode
-			for call in 'cat d/f' 'cat d/sub/f' 'stat -c %s d/f' 'stat d/absent' 'cd d' 'echo text >d/f' 'touch d/new && rm d/new' 'mv d/f d/g && mv d/g d/f'; do
+			for call in 'cat d/f' 'cat d/sub/f' 'stat -c %s d/f' 'stat d/absent' 'ls d' 'cd d' 'echo text >d/f' 'touch d/new && rm d/new' 'mv d/f d/g && mv d/g d/f'; do
 				try "$call"
 			done
-			case $mode in 400 | 600) ;; *) try 'ls d' ;; esac # the server lists only what it can search
 		done`},
+	"a file that is opened up": {plant: `mkdir d; echo text >f; echo text >d/f; chown -R $1 f d; chmod 0 f d`, script: `
+		ls; touch first; chmod 400 f; try 'cat f'; chmod 500 d; try 'ls d'; try 'cat d/f'`},
 	"a closed file": {script: `
 		printf '#!/bin/sh\necho ran\n' >f; cat f
 		for mode in 0 200 400 500 700; do
@@ -44,7 +45,7 @@ var permissionCases = map[string]struct{ plant, script string }{
 		for call in 'cat f' 'echo more >>f' 'test -r f' 'cat d/f' 'echo text >d/new' 'mkdir d/sub' 'rm -f d/f'; do try "$call"; done`},
 	"a setgid folder": {plant: `mkdir d; chown $1:12345 d; chmod 2775 d`, script: `
 		mkdir d/sub; echo text >d/f; echo text >d/sub/f; ln -s f d/l; stat -c '%n %a %g' d/sub d/f d/sub/f d/l`},
-	"a write to a setuid file": {plant: `for f in append empty cut; do echo text >$f; chown $1:$1 $f; chmod 6777 $f; done`, script: `
+	"a write to a setuid file": {plant: `for f in append empty cut; do echo text >$f; chmod 6777 $f; done`, script: `
 		echo more >>append; : >empty; truncate -s 1 cut; stat -c '%n %a' append empty cut`},
 }
 

@@ -64,6 +64,12 @@ var requests = map[string]request{
 	"setgid after the writes":   {"mine", fchmod(0o2755)},
 	"read-only while written":   {"mine", fchmod(0o400)},
 	"setgid in a foreign group": {"foreign", fchmod(0o2755)},
+	"write after setuid": {"new", func(f *os.File, _ string) error {
+		if err := unix.Fchmod(int(f.Fd()), 0o6755); err != nil {
+			return err
+		}
+		return writeAt(f, 0)
+	}},
 
 	"an attribute of no kind": {"new", func(f *os.File, _ string) error { return unix.Fsetxattr(int(f.Fd()), "odd.name", []byte("x"), 0) }},
 	"replace a missing attribute": {"new", func(f *os.File, _ string) error {
@@ -126,9 +132,7 @@ func TestWhatTheServerWouldRefuseFailsAtTheCall(t *testing.T) {
 				}
 				// The next save shows whether the file is blocked, and spares the comparison a huge one.
 				save := func(dir string) string {
-					path := dir + "/" + name + "/" + req.file
-					_ = os.Chmod(path, 0o644) // root's write through the mount would keep a setuid bit, which Nobody's takes off
-					return errnoOf(os.WriteFile(path, []byte("later"), 0o644))
+					return errnoOf(os.WriteFile(dir+"/"+name+"/"+req.file, []byte("later"), 0o644))
 				}
 				asNobody(t, func() { want = save(local) })
 				if got := save(c.Dir); got != want {
@@ -172,7 +176,7 @@ func TestSetuidModesThatRideOnACommitReachTheServer(t *testing.T) {
 		rig.Need(t, rig.Root)
 		s := &site{r, t, r.As(rig.Nobody).Serve("--allow-special")}
 		local, c := s.Mkdir("local"), s.mount()
-		for _, name := range []string{"setuid after the writes", "setgid after the writes", "setgid in a foreign group"} {
+		for _, name := range []string{"setuid after the writes", "setgid after the writes", "setgid in a foreign group", "write after setuid"} {
 			plantForRequests(s, local+"/"+name)
 			plantForRequests(s, s.at(name))
 			awaitFile(t, c.at(name+"/sticky/theirs"), "old\n")

@@ -60,6 +60,10 @@ func (m *Mount) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fuse.At
 		Permissions: p9.FileMode(in.Mode), UID: p9.UID(m.ids.uid(in.Uid)), GID: p9.GID(m.ids.gid(in.Gid)),
 		ATimeSeconds: in.Atime, ATimeNanoSeconds: uint64(in.Atimensec), MTimeSeconds: in.Mtime, MTimeNanoSeconds: uint64(in.Mtimensec),
 	})
+	if given.HasMode && ino.node.DisarmsTo(given.Mode, has(fuse.FATTR_SIZE)) { // the server's own write does that
+		given.HasMode = false
+		given.Mode = 0
+	}
 	var err error
 	if has(fuse.FATTR_SIZE) {
 		now = record.Set{} // the truncation sees to that

@@ -37,12 +37,22 @@ func (n *Node) SetAttr(ctx context.Context, s record.Set) error {
 	return n.change(ctx, func(c *changelog.Change) (sure bool, _ error) {
 		c.Kind = record.StepSetAttr
 		c.Set = s
-		if n.accepts(s) {
-			c.Set = at(c.Time, s)
-			return true, nil
+		if !n.accepts(s) {
+			return false, nil
 		}
-		return false, nil
+		c.Set = at(c.Time, s)
+		return !n.opensUp(s), nil
 	})
+}
+
+// opensUp reports whether s may let the server's user read what it could not.
+// The server would refuse such reads until it has the change, so that cannot stay behind.
+func (n *Node) opensUp(s record.Set) bool {
+	reading := p9.FileMode(0o400)
+	if n.dir != nil {
+		reading = 0o500
+	}
+	return s.HasMode && n.server != nil && !n.t.user().IsRoot() && s.Mode&^n.base.Mode&reading != 0
 }
 
 // at returns s with that time in place of the server's present.
@@ -76,6 +86,18 @@ func (n *Node) accepts(s record.Set) bool {
 
 const setID = p9.Setuid | p9.Setgid
 
+// DisarmsTo reports whether mode is the one that a write leaves n with, in a file
+// that has such a write coming and whose mode the server's user may not set.
+// A kernel asks for that mode before it writes, and does not say why.
+func (n *Node) DisarmsTo(mode p9.FileMode, truncates bool) bool {
+	n.t.mu.Lock()
+	defer n.t.mu.Unlock()
+	a := n.view()
+	isWritten := truncates || n.file != nil && n.file.writers > 0
+	dropped := a.Mode.Permissions() ^ mode.Permissions()
+	return isWritten && !n.t.user().Owns(&a) && dropped != 0 && dropped&^(a.Mode&setID) == 0
+}
+
 // ride adds s to the draft that is being written, if it is sure to be allowed and
 // can wait. If not, it reports whether the draft has to be committed before it.
 // It takes f.io and t.mu.
@@ -86,8 +108,8 @@ func (f *file) ride(s record.Set) (rides, overtakes bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	w := f.writing
-	// Times must not be overtaken by a commit, nor anything by what rides on one.
-	overtakes = w != nil && (s.HasMTime || w.hasRiders)
+	// A commit would undo times and setuid, and what rides on one could undo anything.
+	overtakes = w != nil && (s.HasMTime || s.Mode&setID != 0 || w.hasRiders)
 	switch {
 	case f.isNameless() || f.file != f:
 		return false, false

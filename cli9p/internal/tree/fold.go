@@ -98,7 +98,8 @@ func (f *file) fold(outcome *replay.FileOutcome, failed, unlinked bool) (stale [
 	if failed {
 		f.timesSetAside++
 	}
-	if exact && !f.retired && f.server.State().Trusted {
+	lostSetID := under.Mode&^next.Mode&setID != 0
+	if exact && !lostSetID && !f.retired && f.server.State().Trusted {
 		return nil
 	}
 	return f.affected()

@@ -14,6 +14,7 @@ import (
 	"github.com/lbfs9p/lbfs/cli9p/internal/access"
 	"github.com/lbfs9p/lbfs/cli9p/internal/known"
 	"github.com/lbfs9p/lbfs/lbfsproto"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
 // A Child is an entry of a listing.
@@ -125,8 +126,36 @@ func (n *Node) List(ctx context.Context) ([]Child, error) {
 		n.t.ahead.listing(server)
 		defer n.t.ahead.listed(server)
 	}
-	return n.list(ctx)
+	children, err := n.list(ctx)
+	if errors.Is(err, linux.EACCES) && n.t.session.Revision() >= 2 {
+		return n.listNames(ctx)
+	}
+	return children, err
 }
+
+// listNames lists a folder that can be read but not searched. Its nodes have only a type and a number.
+func (n *Node) listNames(ctx context.Context) (children []Child, _ error) {
+	r := &record.Names{}
+	for more := true; more; more = r.Reply.Next != 0 {
+		err := n.ask(ctx, func(ref record.Ref) record.Record {
+			r = &record.Names{Dir: ref, Cookie: r.Reply.Next}
+			return r
+		})
+		if err != nil {
+			return nil, err
+		}
+		for _, e := range r.Reply.Entries {
+			if err := known.CheckName(e.Name); err != nil {
+				return nil, err
+			}
+			children = append(children, Child{e.Name, &Node{t: n.t, ino: e.Ino, base: record.Attr{Mode: e.Type.FileType()}}})
+		}
+	}
+	slices.SortFunc(children, byName)
+	return children, nil
+}
+
+func byName(a, b Child) int { return cmp.Compare(a.Name, b.Name) }
 
 func (n *Node) list(ctx context.Context) ([]Child, error) {
 	t := n.t
@@ -162,7 +191,7 @@ func (t *Tree) overlayListing(listing []known.Child, unsent map[string]binding) 
 		}
 	}
 	if len(unsent) > 0 {
-		slices.SortFunc(children, func(a, b Child) int { return cmp.Compare(a.Name, b.Name) })
+		slices.SortFunc(children, byName)
 	}
 	return children
 }

@@ -218,7 +218,7 @@ func (f *file) buildWrite(c *changelog.Change, w *writing) (sure bool) {
 	c.Time = w.ctime
 	c.File = f.inLog()
 	c.Dir = f.folderInLog()
-	return f.isCovered() && w.locked == 0 && (a.Mode&setID == 0 || w.IsEmpty())
+	return f.isCovered() && w.locked == 0 && (f.base.Mode&setID == 0 || w.IsEmpty())
 }
 
 // dropSuperseded takes off the drafts that a new one has made pointless. It needs f.io too.

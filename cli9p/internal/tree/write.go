@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/hugelgupf/p9/linux"
+	"github.com/hugelgupf/p9/p9"
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/draft"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
@@ -110,6 +111,17 @@ func (f *file) wrote(w *writing) {
 	w.set.HasMTime = true
 	w.set.MTime = w.ctime
 	f.alter(record.Set{HasMTime: true, MTime: w.ctime}, w.ctime)
+	if mode := f.view().Mode; mode != disarmed(mode) && !f.t.user().IsRoot() {
+		f.alter(record.Set{HasMode: true, Mode: disarmed(mode)}, w.ctime)
+	}
+}
+
+// disarmed returns the mode that a file has after a write by anybody but root.
+func disarmed(mode p9.FileMode) p9.FileMode {
+	if mode&0o010 == 0 { // setgid then gives no rights
+		return mode &^ p9.Setuid
+	}
+	return mode &^ setID
 }
 
 // WriteAt writes at off, or at the file's end if appends is set. The bytes stay

@@ -237,7 +237,8 @@ func (r *round) apply(t *task, f *operand) (undo *view.Undo, err error) {
 		return nil, err
 	}
 	// The bytes may be the same as before, and the kernel may have cleared setuid. Neither is fatal.
-	isSpecial := disarmed.Mode&(p9.Setuid|p9.Setgid) != 0
+	// A client of revision 1 sends a chmod ahead of the writes that came before it, so its bit is put back.
+	isSpecial := disarmed.Mode&(p9.Setuid|p9.Setgid) != 0 && r.single != nil
 	_ = r.Tree.Set(t.file, f.attr.Mode, record.Set{HasMTime: !t.change.Differs(), Now: true, HasMode: isSpecial, Mode: disarmed.Mode})
 	r.setOrWarn(t.file, f.attr.Mode, t.Set, f.path)
 	t.applied = true

@@ -261,6 +261,8 @@ func (c *call) do(r record.Record) error {
 		return nil
 	case *record.Batch:
 		return c.batch(r)
+	case *record.Names:
+		return c.names(r)
 	case *record.Limits:
 		return c.limits(r)
 	case *record.Room:

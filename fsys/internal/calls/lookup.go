@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/hugelgupf/p9/p9"
 	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/fsys/internal/core"
@@ -115,6 +116,29 @@ func (c *call) list(r *record.List) error {
 	}
 	defer d.fd.Close()
 	r.Reply.Dir, r.Reply.Page, err = c.page(d, r.Cookie, r.Have, record.MaxEntries, false)
+	return err
+}
+
+func (c *call) names(r *record.Names) error {
+	d, err := c.folder(r.Dir)
+	if err != nil {
+		return err
+	}
+	defer d.fd.Close()
+	fd, err := d.fd.Peek()
+	if err != nil {
+		return err
+	}
+	defer fd.Close()
+	entries, next, err := fd.Names(r.Cookie, record.MaxEntries)
+	r.Reply.Next = next
+	for _, e := range entries {
+		if _, err := c.Tree.StatAt(d.fd, e.Name); errors.Is(err, unix.ENOENT) { // it is hidden from clients
+			continue
+		}
+		ino, _ := host.InoNear(d.id, e)
+		r.Reply.Entries = append(r.Reply.Entries, record.Name{Name: e.Name, Ino: ino, Type: p9.FileMode(e.Type) << 12})
+	}
 	return err
 }
 

@@ -45,6 +45,8 @@ func (c *call) targetsOf(r record.Record) []target {
 		return []target{{ref: r.Dir, shows: r.Name}}
 	case *record.List:
 		return []target{{ref: r.Dir, lists: c.s.holder == nil, cookie: r.Cookie}}
+	case *record.Names:
+		return []target{{ref: r.Dir}}
 	case *record.Compare:
 		return []target{{ref: r.Dir, lists: c.s.holder == nil}}
 	case *record.Stat:

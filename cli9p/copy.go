@@ -80,7 +80,7 @@ func (c *Client) Get(ctx context.Context, remote, local string, o CopyOptions) (
 	if src.Mode.IsDir() {
 		download.ForTree(ctx, "")
 	} else {
-		src.Mode &^= remotefs.SetID
+		src.Mode &^= mirror.SetID
 	}
 	return o.run(ctx, "get", j, topOf(src), dst)
 }

@@ -54,6 +54,43 @@ func TestLookupAndListDescribeAFolder(t *testing.T) {
 	c.fails(linux.EISCONN, &record.Hello{})
 }
 
+func TestAThoroughCompareListsWhatIsUnusualInALargeFolder(t *testing.T) {
+	r := serve(t, fsys.Options{})
+	var like []record.Entry
+	var sums []record.Sum
+	for i := range record.MaxEntries + 50 {
+		name := fmt.Sprintf("%04d", i)
+		r.put("d/"+name, []byte(name))
+		info, err := os.Stat(r.path("d/" + name))
+		must(t, err)
+		like = append(like, record.Entry{Name: name, Attr: record.Attr{Mode: p9.ModeFromOS(info.Mode()), Size: 4, MTime: record.TimeOf(info.ModTime())}})
+		sums = append(sums, sha256.Sum256([]byte(name)))
+	}
+	must(t, os.Link(r.path("d/0007"), r.path("linked")))
+	c := r.holder(1)
+	compare := func(like []record.Entry, contents bool) *record.Compare {
+		q := &record.Compare{Dir: at("d"), Buckets: record.Buckets(like, 100), Thorough: true, Contents: contents}
+		c.ok(q)
+		return q
+	}
+	same := compare(like, true).Reply
+	if len(same.Entries) != 1 || same.Entries[0].Name != "0007" || same.Next != 0 || same.Usual.UID != p9.UID(os.Geteuid()) {
+		t.Errorf("of a true copy: %+v", same)
+	}
+	if same.Sum == nil || *same.Sum != record.SumWrites(sums) {
+		t.Errorf("the sum is %x", same.Sum)
+	}
+	if other := compare(like[1:], true).Reply; other.Sum != nil || len(other.Entries) > 0 {
+		t.Errorf("of another folder: %+v", other)
+	}
+	if few := compare(like[1:], false).Reply; len(few.Differ) != 1 || len(few.Entries) > 50 || few.Next != 0 {
+		t.Errorf("%d buckets differ, with %d entries", len(few.Differ), len(few.Entries))
+	}
+	if all := compare(nil, false).Reply; len(all.Entries) != record.MaxEntries || all.Next == 0 {
+		t.Errorf("where all differ, the first page has %d entries and the cookie %d", len(all.Entries), all.Next)
+	}
+}
+
 func TestRefsFollowAFileButNeverReachAnother(t *testing.T) {
 	r := serve(t, fsys.Options{})
 	data := random(1, 5000)

@@ -50,6 +50,10 @@ func revision2Samples() []Record {
 		&Limits{ref, LimitsReply{MaxSize: 1 << 44, MaxName: 255, Chown: true, Xattrs: true}},
 		&Room{File: ref, Tmp: 4, Bytes: 5},
 		with(&Names{Dir: ref, Cookie: 7}, func(r *Names) { r.Reply.Entries = []Name{{"f", 300, p9.ModeRegular}} }),
+		with(&Compare{Dir: Ref{Path: "d"}, Buckets: []uint64{7}, Thorough: true, Contents: true}, func(r *Compare) {
+			r.Reply.Usual = Attr{UID: 1000, GID: 100, HasXattrs: true}
+			r.Reply.Sum = &sum
+		}),
 	}
 }
 

@@ -72,6 +72,7 @@ const (
 	kindLimits
 	kindRoom
 	kindNames
+	kindCompareThoroughly
 )
 
 var makers = map[kind]func() Record{
@@ -88,6 +89,7 @@ var makers = map[kind]func() Record{
 	kindEmptyTrash: alloc[EmptyTrash], kindCompare: alloc[Compare],
 	kindBatch: alloc[Batch], kindDelegate: alloc[Delegate], kindRelease: alloc[Release],
 	kindLimits: alloc[Limits], kindRoom: alloc[Room], kindNames: alloc[Names],
+	kindCompareThoroughly: func() Record { return &Compare{Thorough: true} },
 }
 
 func alloc[T any, P interface {

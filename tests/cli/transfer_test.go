@@ -312,7 +312,7 @@ func TestAnUnchangedFileOfATreeCostsAboutAByte(t *testing.T) {
 	}
 	rig.WriteFile(t, src+"/d1/edited", "one")
 	for round := range 2 {
-		for _, args := range [][]string{{"put", "-r", src, "tree"}, {"get", "-r", "tree", copied}} {
+		for _, args := range [][]string{{"put", "-r", src, "tree"}, {"get", "-r", "tree", copied}, {"rsync", "-aHX", src + "/", ":tree"}} {
 			link.Reset()
 			r.Run(append([]string{"-a", link.Addr}, args...)...)
 			if n := link.Counts().Total(); round == 1 && n > 2*files+1500 {

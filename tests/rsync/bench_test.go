@@ -29,12 +29,14 @@ var races = []race{
 	{"new-few", "", few},
 	{"new-large", "", program},
 	{"unchanged", sources, ""},
+	{"unchanged-few", few, ""},
 	{"changed", sources, `sed -i '3a // edited' $(find files -name '*.go' | sort | awk 'NR % 10 == 0')`},
 	{"touched", few, `find . -type f -exec touch {} +`},
 	{"edited", book, `sed -i '100d; 4000s/^/As was said before: /; 8000a This remains to be tried.' book`},
 	{"inserted", program, `{ head -c 3000000 tool; seq 40; tail -c +3000001 tool; } >new; mv new tool`},
 	{"appended", book, `seq 2000 >>book`},
 	{"renamed", sources, `mv files moved`},
+	{"renamed-few", few, `mv files moved`},
 	{"renamed-large", `mkdir files; cd files; ` + program + `split -b 200k tool; rm tool`, `mv files moved`},
 }
 
@@ -91,7 +93,7 @@ var directions = []struct {
 // The limits are in hundredths of rsync's bytes.
 func TestBytesAgainstRsync(t *testing.T) {
 	t.Parallel()
-	limits := map[string]int64{"new-few": 100, "touched": 100, "edited": 100, "inserted": 100, "renamed-large": 2}
+	limits := map[string]int64{"new-few": 100, "touched": 100, "edited": 100, "inserted": 100, "unchanged-few": 100, "renamed-few": 2}
 	k := newTrack(t)
 	for _, c := range races {
 		for _, way := range directions {

@@ -208,6 +208,9 @@ func (r route) trySeed(t *testing.T, seed uint64) {
 	g.files = nil
 	g.grow(top+"/more", seed+1, 0)
 	c := g.command(top)
+	if g.oneIn(2) { // a folder has been renamed
+		r.sh(dir, `for f in src/*; do if [ -d "$f" ] && [ ! -L "$f" ] && [ ! -e "dst/${f#src/}" ] && [ -w dst ]; then cp -a "$f" dst/was; break; fi; done`)
+	}
 	want, got := r.agree(t, dir, c, excuses(c, r.UID))
 	// Which of a file's names is the first is each program's own choice, and so is what a dry run says of a folder that it would not make.
 	if t.Failed() || want.Code != 0 || g.links || slices.Contains(c.options, "-n") && slices.Contains(c.options, "--ignore-existing") {

@@ -12,6 +12,7 @@ import (
 	"github.com/lbfs9p/lbfs/chunkdb"
 	"github.com/lbfs9p/lbfs/chunkdb/delta"
 	"github.com/lbfs9p/lbfs/cli9p/internal/gather"
+	"github.com/lbfs9p/lbfs/cli9p/internal/transfer"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
@@ -53,7 +54,7 @@ func (f *download) fetchSmall(ctx context.Context) (data []byte, ok bool) {
 	switch {
 	case f.questions == nil || size == 0 || size >= minShared || !f.session.Extended():
 		return nil, false
-	case f.old != nil && f.old.Size == size && size >= minChecked && !reuseOff:
+	case f.old != nil && f.old.Size == size && size >= minChecked && !transfer.ReuseOff:
 		return f.confirmOld(ctx)
 	case size > minChecked && f.old != nil, size > maxUnlisted && f.have != nil:
 		return nil, false

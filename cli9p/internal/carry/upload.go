@@ -173,12 +173,12 @@ func (f *upload) commit(ctx context.Context, dst mirror.File, want record.Set, r
 	c.Set = want
 	c.Set.HasMode = want.Mode > 0o777
 	if dst.Exists() {
-		c.Set.HasMode = want.Mode != dst.Mode.Permissions() || want.Mode&remote.SetID != 0
+		c.Set.HasMode = want.Mode != dst.Mode.Permissions() || want.Mode&mirror.SetID != 0
 	}
 	f.got.Flaw = nil
 	err := run(ctx)
-	if errors.Is(err, linux.EPERM) && c.Set.Mode&remote.SetID != 0 {
-		c.Set.Mode &^= remote.SetID
+	if errors.Is(err, linux.EPERM) && c.Set.Mode&mirror.SetID != 0 {
+		c.Set.Mode &^= mirror.SetID
 		f.got.Flaw = remote.ErrNoSetuid
 		err = f.last.Recommit(ctx)
 	}

@@ -11,7 +11,6 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 
 	"github.com/hugelgupf/p9/p9"
@@ -21,6 +20,7 @@ import (
 	"github.com/lbfs9p/lbfs/cli9p/internal/local"
 	"github.com/lbfs9p/lbfs/cli9p/internal/mirror"
 	"github.com/lbfs9p/lbfs/cli9p/internal/remote"
+	"github.com/lbfs9p/lbfs/cli9p/internal/transfer"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
@@ -37,9 +37,6 @@ const (
 	maxUnasked     = 16 << 10
 	maxUnaskedEdit = 1 << 10
 )
-
-// reuseOff is as in package transfer.
-var reuseOff = os.Getenv("LBFS_NO_REUSE") != ""
 
 type batches struct {
 	contents gather.Queue[*parcel]
@@ -120,7 +117,7 @@ var errWrongGuess = errors.New("some file of the batch is not what it was taken 
 // one: its twin, or its old version if that has the same size, and may only have been touched.
 func guessFor(t *mirror.Transfer) *mirror.File {
 	for _, f := range []*mirror.File{&t.Twin, &t.Dst} {
-		if f.Mode.IsRegular() && f.Size == t.Src.Size && f.Size > 0 && !reuseOff {
+		if f.Mode.IsRegular() && f.Size == t.Src.Size && f.Size > 0 && !transfer.ReuseOff {
 			return f
 		}
 	}

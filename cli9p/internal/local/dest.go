@@ -56,6 +56,9 @@ func (d *Dest) List(_ context.Context, path string, _ []record.Entry) ([]record.
 	return list(func() (*os.File, error) { return dir.Open(".") }, dir.Readlink)
 }
 
+// Thorough implements mirror.Source.
+func (*Dest) Thorough() bool { return true }
+
 // Xattrs implements mirror.Source.
 func (d *Dest) Xattrs(_ context.Context, f files.File) (all []record.Xattr, err error) {
 	err = d.in(f.Path, func(dir *os.Root, name string) error {
@@ -83,7 +86,7 @@ func (d *Dest) Show(path string) string { return filepath.Join(d.top, filepath.F
 func (*Dest) User() (p9.UID, []p9.GID) {
 	numbers, _ := os.Getgroups() // some systems have none
 	var groups []p9.GID
-	for _, gid := range append(numbers, os.Getegid()) {
+	for _, gid := range append([]int{os.Getegid()}, numbers...) {
 		if gid >= 0 {
 			groups = append(groups, p9.GID(gid))
 		}
@@ -170,6 +173,19 @@ func (d *Dest) Link(_ context.Context, old, path string, replace bool) error {
 	at, _ := files.Split(path)
 	return d.in(path, func(dir *os.Root, name string) error {
 		return putAt(dir, name, replace, func(name string) error { return top.Link(old, filepath.Join(at, name)) })
+	})
+}
+
+// Move implements mirror.Dest.
+func (d *Dest) Move(_ context.Context, old, path string) error {
+	top, done, err := d.Folder("")
+	if err != nil {
+		return err
+	}
+	defer done()
+	at, _ := files.Split(path)
+	return d.in(path, func(_ *os.Root, name string) error {
+		return top.Rename(filepath.FromSlash(old), filepath.Join(at, name))
 	})
 }
 

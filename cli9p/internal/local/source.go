@@ -40,6 +40,9 @@ func (Source) List(_ context.Context, dir string, _ []record.Entry) ([]record.En
 		func(name string) (string, error) { return os.Readlink(dir + "/" + name) })
 }
 
+// Thorough implements mirror.Source.
+func (Source) Thorough() bool { return true }
+
 // Xattrs implements mirror.Source.
 func (Source) Xattrs(_ context.Context, f files.File) ([]record.Xattr, error) {
 	return readXattrs(f.Path, !f.Mode.IsSymlink())

@@ -13,7 +13,8 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-const setID = p9.Setuid | p9.Setgid
+// SetID is the bits that make a program run as its file's owner or group.
+const SetID = p9.Setuid | p9.Setgid
 
 var noChange record.Set
 
@@ -51,7 +52,7 @@ func (j *Job) modeFor(p *pair) p9.FileMode {
 		mode = mode.FileType() | mode&0o777&^j.Umask
 	}
 	if j.Distrust && !mode.IsDir() {
-		mode &^= setID
+		mode &^= SetID
 	}
 	return mode
 }
@@ -73,7 +74,7 @@ func (j *Job) compare(p *pair) Change {
 	}
 	had := p.dst.Mode
 	if j.Distrust && !had.IsDir() {
-		had &^= setID
+		had &^= SetID
 	}
 	c.Size = p.src.Mode.IsRegular() && p.src.Size != p.dst.Size
 	c.Time = j.givesTime(p) && !j.sameTime(p)
@@ -94,7 +95,7 @@ func (j *Job) setFor(p *pair) record.Set {
 // setOf returns those of the source's attributes that c names.
 func (j *Job) setOf(p *pair, c Change) (set record.Set) {
 	mode := j.modeFor(p)
-	if c.Perms || (c.Owner || c.Group) && mode&setID != 0 { // a new owner clears those bits
+	if c.Perms || (c.Owner || c.Group) && mode&SetID != 0 { // a new owner clears those bits
 		set = modeOnly(mode)
 	}
 	if c.Time {

@@ -122,7 +122,7 @@ func (j *Job) visitFile(ctx context.Context, in *folder, p *pair) {
 
 // follow makes p another name of the file that first has brought.
 func (j *Job) follow(ctx context.Context, in *folder, p *pair, c Change, first *leader, cleared *task) {
-	if p.dst.Exists() && p.dst.ID == first.kept {
+	if p.dst.NLink > 1 && p.dst.ID == first.kept {
 		j.Unchanged.Add(1)
 		j.tell(j.OnChange, Change{Name: p.name, Attr: p.src.Attr})
 		return
@@ -176,7 +176,7 @@ func (j *Job) carry(ctx context.Context, in *folder, p *pair, c Change, twin Fil
 	c.Attr.Size = got.Size
 	j.tell(j.OnSent, c)
 
-	if j.Distrust && j.Perms && p.src.Mode&setID != 0 {
+	if j.Distrust && j.Perms && p.src.Mode&SetID != 0 {
 		got.Flaw = errSetuid
 	}
 	j.fail(ctx, j.ofDest(p.dst.Path, got.Flaw))

@@ -161,6 +161,7 @@ func (j *Job) sendPostponed(ctx context.Context) {
 		}
 	}
 	add(j.extras)
+	add(j.moved)
 	for _, s := range j.postponed {
 		moved, renamed := likenessOf(s.pair.name, &s.pair.src.Attr)
 		var twin File

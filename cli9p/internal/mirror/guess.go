@@ -2,7 +2,6 @@ package mirror
 
 import (
 	"context"
-	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -79,9 +78,7 @@ func (j *Job) guess(ctx context.Context, top *pair) {
 				continue
 			}
 			seen += len(entries)
-			entries = slices.DeleteFunc(entries, func(e record.Entry) bool {
-				return j.Hide != nil && j.Hide(Join(dir.name, e.Name), e.Attr.Mode.IsDir())
-			})
+			entries = j.unhidden(dir.name, entries)
 			asked := j.ask(ctx, far, dir.far, entries)
 			for _, e := range entries {
 				if e.Attr.Mode.IsDir() {
@@ -125,7 +122,7 @@ func (j *Job) ask(ctx context.Context, far Source, dir string, like []record.Ent
 	g.listings[dir] = l
 	j.scans.Go(func() {
 		defer close(l.done)
-		entries, err := far.List(ctx, dir, j.comparable(like))
+		entries, err := far.List(ctx, dir, j.comparable(far, like))
 		l.absent = isAbsent(err)
 		if err == nil && g.held.Add(int64(len(entries))) <= 2*maxGuessedEntries {
 			l.entries = entries
@@ -157,12 +154,13 @@ func (j *Job) list(ctx context.Context, side Source, dir string, like []record.E
 			return l.entries, nil
 		}
 	}
-	return side.List(ctx, dir, j.comparable(like))
+	return side.List(ctx, dir, j.comparable(side, like))
 }
 
-// comparable returns like, unless the job needs more of a file than its mode, size and time.
-func (j *Job) comparable(like []record.Entry) []record.Entry {
-	if j.Check >= ByContents || j.Owner && j.uid == 0 || j.Group || j.HardLinks || j.Xattrs {
+// comparable returns like, unless the job needs more of a file than far would then tell.
+func (j *Job) comparable(far Source, like []record.Entry) []record.Entry {
+	needsMore := j.givesOwner() || j.Group || j.HardLinks || j.Xattrs
+	if j.Check >= ByContents || needsMore && !far.Thorough() {
 		return nil
 	}
 	return like

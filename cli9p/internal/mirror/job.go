@@ -48,6 +48,7 @@ type Job struct {
 	uid     p9.UID
 	groups  []p9.GID
 	guesses guesses
+	origins origins
 	held    atomic.Int64   // entries that have been scanned and not yet walked
 	scans   sync.WaitGroup // of the goroutines that look ahead
 	places  chan struct{}  // one for each task
@@ -57,6 +58,8 @@ type Job struct {
 	// Only the goroutine of Run uses the rest.
 	hasOld     bool // the destination had something in it
 	extras     []*extra
+	moves      []*folder // that have an origin
+	moved      []*extra  // the origins that have been renamed, with their new paths
 	postponed  []postponed
 	followers  []func()
 	leaders    map[record.ID]*leader
@@ -71,6 +74,7 @@ func (j *Job) Run(ctx context.Context, top *Node, dst File) error {
 	defer j.abort(nil)
 	j.uid, j.groups = j.Dest.User()
 	j.places = make(chan struct{}, maxTasks)
+	j.origins.settled.L = &j.origins.mu
 	j.leaders = map[record.ID]*leader{}
 
 	// The top has a folder too, of which only the path is known.
@@ -82,6 +86,7 @@ func (j *Job) Run(ctx context.Context, top *Node, dst File) error {
 	j.visit(ctx, above, first)
 	j.unfinished = append(j.unfinished, above)
 
+	j.moveFolders(ctx)
 	j.listExtras(ctx)
 	j.sendPostponed(ctx)
 	for _, follow := range j.followers {

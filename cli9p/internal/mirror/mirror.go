@@ -7,9 +7,10 @@
 //  1. scan.go lists both sides, many folders at a time, and pairs their entries.
 //  2. walk.go follows the scan in the order of the names. For each pair, entry.go
 //     decides, tells the caller, and starts a task.
-//  3. New files go last, once extras.go knows which old files they may have been.
-//  4. delete.go removes what the source lacks, if all of the source could be read.
-//  5. The folders get their modes and times, which the tasks have disturbed.
+//  3. move.go renames the old folders that the scan has found under new names.
+//  4. New files go last, once extras.go knows which old files they may have been.
+//  5. delete.go removes what the source lacks, if all of the source could be read.
+//  6. The folders get their modes and times, which the tasks have disturbed.
 package mirror
 
 import (
@@ -33,8 +34,12 @@ type Source interface {
 
 	// List returns a folder's entries, sorted, each name one harmless element.
 	// A regular file that has the mode, size and time of the entry of its name
-	// in like may be returned as that entry.
+	// in like may be returned with only those, and what Thorough adds.
 	List(ctx context.Context, dir string, like []record.Entry) ([]record.Entry, error)
+
+	// Thorough reports whether every entry that List returns has its owner, its
+	// group, its number of links and HasXattrs.
+	Thorough() bool
 
 	Xattrs(ctx context.Context, f File) ([]record.Xattr, error)
 
@@ -52,7 +57,7 @@ type Source interface {
 type Dest interface {
 	Source
 
-	// User returns whose rights the changes are made with.
+	// User returns whose rights the changes are made with. The primary group comes first.
 	User() (p9.UID, []p9.GID)
 
 	// Make makes a file that is not a regular one, with the mode, target and
@@ -62,6 +67,9 @@ type Dest interface {
 
 	// Link gives the file at old a new name. replace is as for Make.
 	Link(ctx context.Context, old, path string, replace bool) error
+
+	// Move gives the folder at old a name that is free.
+	Move(ctx context.Context, old, path string) error
 
 	Remove(ctx context.Context, f File) error
 	Set(ctx context.Context, f File, set record.Set) error
@@ -78,6 +86,14 @@ type Carrier interface {
 
 	// Same reports whether two files of one size have the same bytes.
 	Same(ctx context.Context, src, dst File) (bool, error)
+}
+
+// A FolderMatcher is a Carrier that can compare all files of a folder at once.
+type FolderMatcher interface {
+	// MatchFolder is given a folder of each side, and the entries of the near one,
+	// sorted. If the regular files of both have the same names, modes, times and
+	// bytes, it returns the far one's entries, as List does.
+	MatchFolder(ctx context.Context, src, dst string, near []record.Entry) (far []record.Entry, ok bool)
 }
 
 // A Transfer is one regular file to be copied.

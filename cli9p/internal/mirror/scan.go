@@ -39,9 +39,11 @@ type pair struct {
 type folder struct {
 	*pair
 	parent *folder
+	stayed bool // it or a folder above it had an origin, which could not be moved
 
 	begin   sync.Once
-	scanned chan struct{} // closed when the next six are set
+	scanned chan struct{} // closed when the next seven are set
+	origin  *origin       // if not nil, it has not been listed, and the others are not set
 	entries []*pair       // in the order of the walk
 	extras  []*extra
 	unread  []*Failure // what could not be listed of the source
@@ -61,8 +63,13 @@ type folder struct {
 func (j *Job) scanSoon(ctx context.Context, f *folder) {
 	f.begin.Do(func() {
 		j.held.Add(folderWeight)
+		scanEnded := j.origins.expect(f)
 		j.scans.Go(func() {
 			defer close(f.scanned)
+			defer scanEnded()
+			if f.origin = j.findOrigin(ctx, f); f.origin != nil {
+				return
+			}
 			j.scan(ctx, f)
 			j.held.Add(int64(len(f.entries)))
 			for _, p := range f.entries {
@@ -197,6 +204,13 @@ func (j *Job) listSource(ctx context.Context, f *folder, like []record.Entry) ma
 	return all.named
 }
 
+// unhidden removes those entries of the folder name that the job leaves out.
+func (j *Job) unhidden(name string, entries []record.Entry) []record.Entry {
+	return slices.DeleteFunc(entries, func(e record.Entry) bool {
+		return j.Hide != nil && j.Hide(Join(name, e.Name), e.Attr.Mode.IsDir())
+	})
+}
+
 // A finding is an entry of the source as it is to be copied. It is zero for one that is hidden.
 type finding struct {
 	File
@@ -271,7 +285,7 @@ func (j *Job) examine(ctx context.Context, parent *folder, p *pair) {
 		return
 	}
 	if p.node.isFolder() && (!j.KeepTypes || !p.dst.Exists() || p.dst.Mode.IsDir()) {
-		p.sub = &folder{pair: p, parent: parent, scanned: make(chan struct{})}
+		p.sub = &folder{pair: p, parent: parent, stayed: parent.stayed, scanned: make(chan struct{})}
 	}
 	if j.Check == ByContents && p.src.Mode.IsRegular() && p.dst.Mode.IsRegular() {
 		p.differs = p.src.Size != p.dst.Size

@@ -43,6 +43,9 @@ func (j *Job) leaves(p *pair) bool {
 // enter makes f if need be, and walks it.
 func (j *Job) enter(ctx context.Context, f *folder) {
 	j.scanSoon(ctx, f)
+	if j.awaitsMove(ctx, f) {
+		return
+	}
 	j.prepare(ctx, f)
 	<-f.scanned
 	entries := f.entries
@@ -97,7 +100,7 @@ func (j *Job) prepare(ctx context.Context, f *folder) {
 		return
 	}
 	made := File{Path: f.dst.Path}
-	made.Mode = j.modeFor(f.pair)&^setID | 0o700
+	made.Mode = j.modeFor(f.pair)&^SetID | 0o700
 	f.usable = j.start(ctx, made.Path, func() error {
 		f.parent.renamed.Store(true)
 		if f.dst.Exists() {
@@ -149,7 +152,7 @@ func (j *Job) finish(ctx context.Context, f *folder) error {
 	now := f.dst
 	mode := j.modeFor(f.pair)
 	if f.made {
-		now.Mode = mode&^setID | 0o700
+		now.Mode = mode&^SetID | 0o700
 		c.Perms = j.Perms && (mode != now.Mode || f.parent.mayBeSetgid()) || mode&0o700 != 0o700
 		c.Owner, c.Group = j.givesOwner(), j.givesGroup(f.src.GID)
 	} else if f.opened {
@@ -165,5 +168,5 @@ func (f *folder) mayBeSetgid() bool {
 	if f.made {
 		return f.parent.mayBeSetgid()
 	}
-	return !f.dst.Exists() || f.dst.Mode&setID != 0
+	return !f.dst.Exists() || f.dst.Mode&SetID != 0
 }

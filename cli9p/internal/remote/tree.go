@@ -11,15 +11,14 @@ import (
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/files"
 	"github.com/lbfs9p/lbfs/cli9p/internal/gather"
+	"github.com/lbfs9p/lbfs/cli9p/internal/mirror"
 	"github.com/lbfs9p/lbfs/cli9p/internal/session"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// SetID is the bits that a server gives only to folders, unless it allows special files.
-const SetID = p9.Setuid | p9.Setgid
-
-// ErrNoSetuid is the flaw of a file that was refused those bits.
+// ErrNoSetuid is the flaw of a file that was refused mirror.SetID. A server gives
+// those bits only to folders, unless it allows special files.
 var ErrNoSetuid error = &record.Error{
 	Errno: linux.EPERM, Text: "copied without its setuid and setgid bits; the server needs --allow-special for them",
 }
@@ -65,6 +64,9 @@ func (t *Tree) Stat(ctx context.Context, path string, follow bool) (files.File, 
 func (t *Tree) List(ctx context.Context, dir string, like []record.Entry) ([]record.Entry, error) {
 	return files.ListLike(ctx, t.Session, dir, like)
 }
+
+// Thorough implements mirror.Source. A plain server is always asked for all.
+func (t *Tree) Thorough() bool { return t.Session.Revision() != 1 }
 
 // Xattrs implements mirror.Source.
 func (t *Tree) Xattrs(ctx context.Context, f files.File) ([]record.Xattr, error) {
@@ -145,6 +147,14 @@ func (t *Tree) Replace(ctx context.Context, path, temp string, first ...record.R
 	return err
 }
 
+// Move implements mirror.Dest.
+func (t *Tree) Move(ctx context.Context, old, path string) error {
+	r := &record.Rename{NoReplace: true}
+	r.Dir, r.Name = entry(old)
+	r.NewDir, r.NewName = entry(path)
+	return t.call(ctx, r)
+}
+
 // Remove implements mirror.Dest.
 func (t *Tree) Remove(ctx context.Context, f files.File) error {
 	if err := t.together(ctx, f.Path, record.Step{Kind: record.StepRemove, IsDir: f.Mode.IsDir()}); !errors.Is(err, ErrAlone) {
@@ -160,8 +170,8 @@ func (t *Tree) Set(ctx context.Context, f files.File, set record.Set) error {
 	if errors.Is(err, ErrAlone) {
 		err = t.call(ctx, &record.SetAttr{File: record.Ref{Path: f.Path}, Set: set})
 	}
-	if errors.Is(err, linux.EPERM) && set.Mode&SetID != 0 && !f.Mode.IsDir() {
-		set.Mode &^= SetID
+	if errors.Is(err, linux.EPERM) && set.Mode&mirror.SetID != 0 && !f.Mode.IsDir() {
+		set.Mode &^= mirror.SetID
 		return cmp.Or(t.Set(ctx, f, set), ErrNoSetuid)
 	}
 	return err

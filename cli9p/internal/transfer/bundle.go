@@ -99,7 +99,7 @@ func (b *Bundle) Run(ctx context.Context) error {
 	if b.Polite {
 		b.queued = make(chan struct{}, politeQueue)
 	}
-	if !b.Session.Extended() || reuseOff {
+	if !b.Session.Extended() || ReuseOff {
 		return b.attempt(ctx, all, noReuse, true)
 	}
 	err := b.attempt(ctx, all, allReuse, true)

@@ -65,7 +65,7 @@ func (f *Fetch) Range(ctx context.Context, lane lbfsproto.Lane, buf []byte, off 
 	switch whole := []record.Range{t.want}; {
 	case len(buf) == 0:
 		return got, nil
-	case !f.Session.Extended() || reuseOff:
+	case !f.Session.Extended() || ReuseOff:
 		return got, t.read(ctx, whole, false, true)
 	case t.Old != nil && t.Old.Size == f.Size && f.Size > 128: // it may only have been touched, which a signature is a dear way to learn
 		got, err = t.byHashes(ctx)

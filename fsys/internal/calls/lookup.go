@@ -4,7 +4,6 @@ package calls
 
 import (
 	"errors"
-	"slices"
 
 	"github.com/hugelgupf/p9/p9"
 	"golang.org/x/sys/unix"
@@ -140,21 +139,6 @@ func (c *call) names(r *record.Names) error {
 		r.Reply.Entries = append(r.Reply.Entries, record.Name{Name: e.Name, Ino: ino, Type: p9.FileMode(e.Type) << 12})
 	}
 	return err
-}
-
-func (c *call) compare(r *record.Compare) error {
-	all := &record.List{Dir: r.Dir}
-	if err := c.list(all); err != nil {
-		return err
-	}
-	r.Reply.Page = all.Reply.Page
-	for i, sum := range record.Buckets(r.Reply.Entries, len(r.Buckets)) {
-		if sum != r.Buckets[i] {
-			r.Reply.Differ = append(r.Reply.Differ, i)
-		}
-	}
-	r.Reply.Entries = slices.DeleteFunc(r.Reply.Entries, r.Omits)
-	return nil
 }
 
 // page leases a folder and lists up to limit entries. If onlyWhole is set and

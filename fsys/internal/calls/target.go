@@ -30,7 +30,7 @@ type target struct {
 	// Of wantEntries.
 	changes []string // the paths below it that are removed, replaced, moved or written
 	shows   string   // the entry whose attributes are in the reply
-	lists   bool     // a page of entries is in the reply, and no lease can say which to ask again about
+	lists   int      // so many entries may be in the reply, and no lease can say which to ask again about
 	cookie  uint64
 }
 
@@ -44,11 +44,11 @@ func (c *call) targetsOf(r record.Record) []target {
 		}
 		return []target{{ref: r.Dir, shows: r.Name}}
 	case *record.List:
-		return []target{{ref: r.Dir, lists: c.s.holder == nil, cookie: r.Cookie}}
+		return []target{{ref: r.Dir, lists: c.unleased(record.MaxEntries), cookie: r.Cookie}}
 	case *record.Names:
 		return []target{{ref: r.Dir}}
 	case *record.Compare:
-		return []target{{ref: r.Dir, lists: c.s.holder == nil}}
+		return []target{{ref: r.Dir, lists: c.unleased(mostCompared(r))}}
 	case *record.Stat:
 		if r.Read || r.Write {
 			return []target{file(r.File)}
@@ -82,6 +82,14 @@ func (c *call) targetsOf(r record.Record) []target {
 		return targetsOfBatch(r)
 	}
 	return nil
+}
+
+// unleased returns how many of a listing's entries come without a lease.
+func (c *call) unleased(entries int) int {
+	if c.s.holder != nil {
+		return 0
+	}
+	return entries
 }
 
 // targetsOfBatch returns a target for each operand that is given in full, with
@@ -148,8 +156,8 @@ func (c *call) survey(s *core.Survey, t *target) {
 		s.Show(&a)
 		s.All = s.All || c.Leases.IsMounted(fd, t.shows, &a)
 	}
-	if t.lists {
-		c.surveyPage(s, fd, t.cookie)
+	if t.lists > 0 {
+		c.surveyPage(s, fd, t.cookie, t.lists)
 	}
 }
 
@@ -173,13 +181,13 @@ func (c *call) reach(s *core.Survey, ref record.Ref) (fd host.FD, a record.Attr,
 }
 
 // surveyPage needs the attributes in a page of a listing.
-func (c *call) surveyPage(s *core.Survey, dir host.FD, cookie uint64) {
+func (c *call) surveyPage(s *core.Survey, dir host.FD, cookie uint64, limit int) {
 	fd, err := dir.Peek()
 	if err != nil {
 		return
 	}
 	defer fd.Close()
-	entries, _, _ := fd.Names(cookie, record.MaxEntries)
+	entries, _, _ := fd.Names(cookie, limit)
 	for _, e := range entries {
 		if a, err := c.Tree.StatAt(dir, e.Name); err == nil && (a.Mode.IsDir() || a.NLink > 1) {
 			s.Peek = append(s.Peek, a.ID.Ino)

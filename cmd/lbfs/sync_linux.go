@@ -40,7 +40,8 @@ mount's --timeout.`,
 // syncOutcome is a mount's answer.
 type syncOutcome struct {
 	cache.SyncError
-	Failure string
+	Failure    string
+	MapFailure string `json:"-"` // why the kernel could not hand over some page
 }
 
 func syncMount(ctx context.Context, stderr io.Writer, mountpoint string) error {
@@ -62,6 +63,9 @@ func syncMount(ctx context.Context, stderr io.Writer, mountpoint string) error {
 	if outcome.Count > 0 {
 		return fmt.Errorf("the server lacks %s as made; see: lbfs conflicts %s", show.Count(int64(outcome.Count), "change"), mountpoint)
 	}
+	if outcome.MapFailure != "" {
+		return fmt.Errorf("a write through a shared map has failed since the last sync (%s); the mount's log names the file", outcome.MapFailure)
+	}
 	return nil
 }
 
@@ -71,7 +75,7 @@ func askToSync(mountpoint string, outcome *syncOutcome) error {
 		err = unix.Syncfs(int(dir.Fd()))
 		dir.Close()
 		if err != nil {
-			return fmt.Errorf("sync %s: %w", mountpoint, err)
+			outcome.MapFailure = err.Error()
 		}
 	}
 	buf := make([]byte, 64<<10) // no attribute is longer

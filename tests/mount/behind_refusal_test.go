@@ -18,7 +18,7 @@ func TestWhatCanBeForeseenFailsWithoutTheServer(t *testing.T) {
 	rig.Need(t, rig.Root)
 	s := &site{r, t, r.As(rig.Nobody).Serve()}
 	local := s.Mkdir("local")
-	names := []string{"a long name", "a name that exists", "a rename without replacing", "make in a closed folder", "remove from a sticky one", "remove a folder in use"}
+	names := []string{"a long name", "a name that exists", "give a file away", "a rename without replacing", "make in a closed folder", "remove from a sticky one", "remove a folder in use"}
 	for _, name := range names {
 		plantForRequests(s, local+"/"+name)
 		plantForRequests(s, s.at(name))
@@ -115,6 +115,7 @@ var collisions = map[string]struct {
 	"a chmod":                  {mine: "chmod 600 d/f", theirs: "printf theirs >d/f", files: map[string]string{"d/f": "theirs"}, quiet: true},
 	"a write after a chmod":    {mine: "printf mine >d/f", theirs: "chmod 600 d/f", files: map[string]string{"d/f": "mine"}, quiet: true},
 	"the same new folder":      {mine: "mkdir d/n; printf mine >d/n/a", theirs: "mkdir d/n; printf theirs >d/n/b", files: map[string]string{"d/n/a": "mine", "d/n/b": "theirs"}, quiet: true},
+	"a rename to a new name":   {mine: "printf mine >d/t; mv d/t d/g", theirs: "printf theirs >d/g", files: map[string]string{"d/g": "mine", "d/t": ""}, conflicts: []string{"theirs"}, quiet: true},
 	"rm -r and a new file":     {mine: "rm -r d", theirs: "printf theirs >d/new", files: map[string]string{"d/new": "theirs", "d/f": ""}, quiet: true},
 	"rm -r and a new folder":   {mine: "rm -r d", theirs: "mkdir d/sub; printf theirs >d/sub/new", files: map[string]string{"d/sub/new": "theirs"}, quiet: true},
 	"rm and a file made again": {mine: "rm d/f", theirs: "rm d/f; printf theirs >d/f", files: map[string]string{"d/f": "theirs"}, quiet: true},
@@ -158,6 +159,56 @@ func TestAChangeThatFindsItsFileAlteredDestroysNothing(t *testing.T) {
 	}
 }
 
+func TestWhatIsPutInAFolderThatTheServerRemovesBringsTheFolderBack(t *testing.T) {
+	parallel(t)
+	for name, theirs := range map[string]string{"removed": "rm -r d", "made anew": "rm -r d; mkdir d"} {
+		t.Run(name, func(t *testing.T) {
+			s, c, synced := collide(t, "mkdir d/s; printf deep >d/s/g; printf mine >d/g; ln -s g d/l", theirs)
+			if synced.Code != 1 || !strings.Contains(synced.Stderr, "/d") {
+				t.Errorf("sync gave %+v", synced)
+			}
+			c.awaitSent()
+			wantFile(t, s.at("d/s/g"), "deep")
+			wantFile(t, s.at("d/l"), "mine")
+			wantAbsent(t, s.at("d/f"))
+			rig.SameTree(t, s.server.Dir, c.Dir, rig.Times)
+		})
+	}
+}
+
+func TestTheOldCopyStaysOnAServerThatHasNoRoomForTheNewOne(t *testing.T) {
+	parallel(t)
+	for name, test := range map[string]struct{ script, old, new string }{
+		"as an editor saves": {"cat doc >$HOME/text; mv doc doc~; cat $HOME/text $HOME/text >doc; rm doc~", "doc~", "doc"},
+		"as gzip does":       {"cat doc doc >doc.gz; rm doc", "doc", "doc.gz"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t)
+			export, fill := smallDisk(t, r)
+			s := &site{r, t, r.ServeDir(export)}
+			text := string(rig.Random(1, 50_000))
+			rig.WriteFile(t, s.at("doc"), text)
+			rig.WriteFile(t, s.at("junk"), "")
+			c := s.mountBehind()
+			wantFile(t, c.at("doc"), text)
+			c.holdBack(".")
+			fill(true)
+			c.sh(test.script + "; rm junk")
+			c.letGo()
+			for range 2 {
+				c.wantSyncToName(test.new)
+				wantFile(t, s.at(test.old), text)
+				wantAbsent(t, s.at("junk"))
+			}
+			wantErr(t, "a save once that is known", os.WriteFile(c.at("other"), []byte(text), 0o644), unix.ENOSPC)
+			fill(false)
+			c.sync()
+			wantFile(t, s.at(test.new), text+text)
+			wantAbsent(t, s.at(test.old))
+		})
+	}
+}
+
 // Here it is open which version keeps the name.
 func TestBothVersionsOutliveACollision(t *testing.T) {
 	parallel(t)
@@ -170,10 +221,8 @@ func TestBothVersionsOutliveACollision(t *testing.T) {
 		"a truncation":              {"truncate -s 1 d/f", "printf theirs >d/f", []string{"theirs"}},
 		"a rename of it":            {"mv d/f d/g", "printf theirs >d/f", []string{"theirs"}},
 		"the same new name":         {"printf mine >d/g", "printf theirs >d/g", []string{"mine", "theirs"}},
-		"a rename to a new name":    {"mv d/f d/g", "printf theirs >d/g", []string{"old", "theirs"}},
 		"a file against a folder":   {"printf mine >d/g", "mkdir d/g; printf theirs >d/g/f", []string{"mine", "theirs"}},
 		"a folder against a file":   {"mkdir d/g; printf mine >d/g/f", "printf theirs >d/g", []string{"mine", "theirs"}},
-		"a file in a folder gone":   {"printf mine >d/g", "rm -r d", []string{"mine"}},
 		"a file in a folder moved":  {"printf mine >d/g", "mv d e; mkdir d; printf theirs >d/g", []string{"mine", "theirs"}},
 		"removed and written again": {"rm d/f; printf mine >d/f", "printf theirs >d/f", []string{"mine", "theirs"}},
 	} {

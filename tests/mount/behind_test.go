@@ -236,6 +236,44 @@ func TestALockThatWasTakenLocallyHoldsAgainstAClientThatComesLater(t *testing.T)
 	}
 }
 
+func TestALocalLockOutlivesRestartsOfTheServerUntilAnotherWrites(t *testing.T) {
+	s := newSite(t)
+	rig.WriteFile(t, s.at("d/f"), "0123456789")
+	c := s.mountBehind()
+	c.getToKnow("d")
+	wantFile(t, c.at("d/f"), "0123456789")
+	f := open(t, c.at("d/f"), os.O_RDWR)
+	must(t, lock(f, unix.F_WRLCK, 0, 0))
+	restart := func(meanwhile func()) {
+		c.sync()
+		c.goAway()
+		s.server.Stop()
+		meanwhile()
+		s.server.Restart()
+		c.comeBack()
+		s.Run("-a", s.server.Addr, "ls") // which waits until the mount has caught up
+	}
+	for _, text := range []string{"ab", "cd"} {
+		restart(func() {})
+		write(t, f, text)
+		must(t, f.Sync())
+	}
+	c.sync()
+	wantFile(t, s.at("d/f"), "abcd456789")
+	write(t, f, "ef")
+	c.goAway()
+	rig.WriteFile(t, s.at("d/f"), "theirs")
+	s.server.Restart()
+	c.comeBack()
+	c.WaitLog("a lock was lost")
+	_, err := f.WriteString("gh")
+	wantErr(t, "write", err, unix.EIO)
+	f.Close()
+	c.awaitSent()
+	wantFile(t, s.at("d/f"), "theirs")
+	s.wantConflicts("abcdef6789")
+}
+
 func TestAProxyWritesBehind(t *testing.T) {
 	s := newSite(t)
 	link := rig.NewLink(t, s.server.Addr, rig.Shape{})

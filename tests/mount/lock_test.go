@@ -108,6 +108,25 @@ func TestALockLostWithItsLeaseMakesWritesFail(t *testing.T) {
 	})
 }
 
+func TestNoLockIsLeftOnAServerThatRestartsWhileOneIsAskedFor(t *testing.T) {
+	s := newSite(t)
+	rig.WriteFile(t, s.at("f"), "text")
+	c := s.mount()
+	f := open(t, c.at("f"), os.O_RDWR)
+	must(t, lock(f, unix.F_RDLCK, 0, 1))
+	c.link.Silence(true)
+	before := c.status().Up.Wire
+	wait := background(func() error { return lock(f, unix.F_WRLCK, 1, 1) })
+	rig.Eventually(t, "the request to leave", func() bool { return c.status().Up.Wire > before })
+	s.server.Restart()
+	c.link.Cut()
+	c.link.Silence(false)
+	_ = wait() // it may be granted, or find the first one lost
+	must(t, lock(f, unix.F_UNLCK, 0, 0))
+	direct := open(t, s.at("f"), os.O_RDWR)
+	rig.Eventually(t, "the file to be free", func() bool { return lock(direct, unix.F_WRLCK, 0, 0) == nil })
+}
+
 func TestAppendsFromSeveralClientsAllArrive(t *testing.T) {
 	inBothModes(t, func(t *testing.T) {
 		s := newSite(t)

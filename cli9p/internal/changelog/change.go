@@ -49,6 +49,7 @@ type Change struct {
 	Guard               bool // if the rename replaces a version that this client has not seen, that is kept
 	Unseen              bool // and Victim's is such a version
 	LastName            bool // the file that loses a name has no other
+	WasRead             bool // the file that is removed has been read here, so an earlier change may have its bytes
 	Linked              bool // File has other names, which may be in other folders than Dir; not kept on disk
 	Override            bool // the file is written though its mode forbids that
 }
@@ -117,6 +118,7 @@ type Entry struct {
 	flight         *Flight
 	parking        *parking // while the server refuses it, or one that it rests on
 	refusals       int
+	refusedAfter   uint64 // if it is Behind and has been refused: the last entry that was logged without knowing that
 	lastRefusal    error
 	waiter         *waiter
 }

@@ -13,7 +13,8 @@ import (
 // A Flight is entries that are sent together. They are frozen until its outcome
 // is known. Its exported fields belong to whoever has taken it.
 type Flight struct {
-	Groups []Group
+	Groups    []Group
+	NameBytes int // as TakeOptions counts them
 
 	// Departure is nil until the flight may have reached the server. One that is
 	// taken with a Departure is in doubt: the server must be asked what became of it.

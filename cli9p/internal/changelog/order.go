@@ -98,6 +98,13 @@ func (c *Change) stamps(keys []key) []key {
 	return keys
 }
 
+// countsOn reports whether e removes a file that its program may have taken to
+// be copied by refused, as gzip and editors do. A removal that comes once the
+// refusal is known goes on, since it may be what makes room.
+func (e *Entry) countsOn(refused *Entry) bool {
+	return e.WasRead && e.Behind && refused.Number < e.Number && e.Number <= refused.refusedAfter
+}
+
 // Obstacles are entries that later ones may have to wait for.
 type obstacles struct {
 	byKey   map[key]*Entry

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/hugelgupf/p9/linux"
+
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
 // A parking is why an entry is not being sent. The entries that rest on a refused one share its.
@@ -26,6 +28,9 @@ func (l *Log) park(e *Entry, err error, pause time.Duration) {
 	e.lastRefusal = err
 	if e.refusals == 1 {
 		l.hold(e)
+	}
+	if e.refusals == 1 && e.Behind && (e.Kind == record.StepMake || e.Kind == record.StepWrite) {
+		e.refusedAfter = l.lastNumber
 	}
 }
 
@@ -48,7 +53,7 @@ func (l *Log) Discard(number uint64) (gone []*Entry, _ error) {
 	defer l.mu.Unlock()
 	var doomed obstacles
 	for e := l.first; e != nil; e = e.next {
-		if e.Number == number || doomed.against(&e.Change) != nil {
+		if e.Number == number || doomed.against(&e.Change) != nil || len(gone) > 0 && e.countsOn(gone[0]) {
 			doomed.add(e)
 			gone = append(gone, e)
 		}

@@ -3,6 +3,7 @@
 package changelog
 
 import (
+	"slices"
 	"time"
 
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
@@ -14,7 +15,6 @@ const (
 	maxFlightBytes  = 16 << 20 // unless it has one group
 	maxExtents      = 1 << 14  // in a flight of several entries
 	maxGroup        = 1 << 12  // entries
-	maxNameBytes    = 1 << 18
 
 	// slowWrite is the size from which a write that need not keep to the order
 	// goes by itself, so that others' calls do not wait for its bytes.
@@ -25,6 +25,9 @@ const (
 type TakeOptions struct {
 	Single bool          // one group in each, for a server that takes no batches
 	Linger time.Duration // how long a change that nobody waits for is left, so that others can join or cancel it
+
+	// NameBytes is about how many bytes of names, link targets and extended attributes one has. Zero is no limit.
+	NameBytes int
 }
 
 // Take returns the next flight, which must be given to Land or Doubt. If there is
@@ -74,16 +77,21 @@ type taking struct {
 	passed obstacles // in other flights, or left for a later one
 	wake   time.Time
 
-	flight                    Flight
-	steps, extents, nameBytes int
-	oneGroup                  bool // the flight takes only writes that merge with those that it has
-	closed                    bool // the flight takes nothing more
+	refused []*Entry // so far, that later removals may have been counting on
+
+	flight         Flight
+	steps, extents int
+	oneGroup       bool // the flight takes only writes that merge with those that it has
+	closed         bool // the flight takes nothing more
 }
 
 // scan reports false if it has unparked an entry that it had passed, and must begin again.
 func (t *taking) scan() bool {
 	t.passed.stamps = true
 	for e := t.log.first; e != nil && !t.closed; e = e.next {
+		if e.refusedAfter != 0 {
+			t.refused = append(t.refused, e)
+		}
 		if e.flight == nil {
 			parking, retried := t.parkingOf(e)
 			if retried {
@@ -93,7 +101,7 @@ func (t *taking) scan() bool {
 				t.leaveParked(e, parking)
 				continue
 			}
-			if t.passed.against(&e.Change) == nil && t.isDue(e) && t.add(e) {
+			if t.passed.against(&e.Change) == nil && t.countedOnBy(e) == nil && t.isDue(e) && t.add(e) {
 				continue
 			}
 		}
@@ -113,6 +121,8 @@ func (t *taking) parkingOf(e *Entry) (_ *parking, retried bool) {
 		p = nil
 		if obstacle := t.parked.against(&e.Change); obstacle != nil {
 			p = obstacle.parking
+		} else if refused := t.countedOnBy(e); refused != nil {
+			p = refused.parking
 		}
 	}
 	if p == nil || p.refused == e && t.now.After(p.retryAt) {
@@ -125,6 +135,19 @@ func (t *taking) parkingOf(e *Entry) (_ *parking, retried bool) {
 		return nil, p.refused != e
 	}
 	return p, false
+}
+
+// countedOnBy returns a refused entry that e must not overtake, or nil.
+func (t *taking) countedOnBy(e *Entry) *Entry {
+	if !e.WasRead {
+		return nil
+	}
+	for _, refused := range slices.Backward(t.refused) {
+		if e.countsOn(refused) {
+			return refused
+		}
+	}
+	return nil
 }
 
 func (t *taking) leaveParked(e *Entry, p *parking) {
@@ -177,7 +200,7 @@ func (t *taking) add(e *Entry) bool {
 		return false
 	case n > 0 && groups[n-1].canMerge(e) && !full && !e.isLarge():
 		groups[n-1] = append(groups[n-1], e)
-	case n > 0 && (full || t.oneGroup || t.steps+2 > record.MaxSteps || t.nameBytes > maxNameBytes):
+	case n > 0 && (full || t.oneGroup || t.steps+2 > record.MaxSteps || t.NameBytes > 0 && t.flight.NameBytes > t.NameBytes):
 		t.closed = true
 		return false
 	case n > 0 && (alone || (e.refusals > 0) != (groups[0][0].refusals > 0)): // one that is tried again must not drag others down
@@ -190,9 +213,9 @@ func (t *taking) add(e *Entry) bool {
 	}
 	t.flight.bytes += e.Bytes()
 	t.extents += extents
-	t.nameBytes += len(e.Name) + len(e.NewName) + len(e.File.path())
+	t.flight.NameBytes += len(e.Name) + len(e.NewName) + len(e.File.path())
 	if e.Extra != nil {
-		t.nameBytes += len(e.Extra.Target) + len(e.Extra.Xattr.Name) + len(e.Extra.Xattr.Value)
+		t.flight.NameBytes += len(e.Extra.Target) + len(e.Extra.Xattr.Name) + len(e.Extra.Xattr.Value)
 	}
 	return true
 }

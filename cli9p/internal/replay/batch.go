@@ -217,7 +217,7 @@ func (b *batch) step(g changelog.Group) record.Step {
 		s.Exact = e.Behind
 		s.NewDir = b.slotOf[e.NewDir]
 		s.NewName = e.NewName
-		s.NoReplace = e.NoReplace
+		s.NoReplace = e.NoReplace && !e.Behind // its program has gone on, so Guard keeps what has come since
 		s.Exchange = e.Exchange
 		s.Guard = e.Guard
 		if b.hasVictim(e) {

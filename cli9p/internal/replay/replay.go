@@ -52,6 +52,7 @@ type Replayer struct {
 	session *session.Session
 	store   *store.Store
 	owner   Owner
+	pace    pace
 	back    chan struct{} // has a value when the server has come back
 }
 
@@ -104,7 +105,7 @@ func (r *Replayer) dispatch(ctx context.Context, flights *sync.WaitGroup) time.T
 			flights.Go(func() { r.dropTmp(ctx, tmp) })
 		}
 		single := r.session.Revision() < 2
-		f, wake := r.log.Take(changelog.TakeOptions{Single: single, Linger: linger})
+		f, wake := r.log.Take(changelog.TakeOptions{Single: single, Linger: linger, NameBytes: r.pace.limit()})
 		if f == nil {
 			return wake
 		}

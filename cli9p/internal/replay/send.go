@@ -95,7 +95,7 @@ func (a *attempt) send(ctx context.Context, single bool) (*Outcome, error) {
 func (a *attempt) checkRoom(ctx context.Context, single bool) error {
 	first := a.flight.Groups[0][0]
 	_, refusal := first.Refusals()
-	if !isNoRoom(refusal) || len(a.batch.writes) == 0 {
+	if !IsNoRoom(refusal) || len(a.batch.writes) == 0 {
 		return nil
 	}
 	a.batch.locate(false)
@@ -109,13 +109,14 @@ func (a *attempt) checkRoom(ctx context.Context, single bool) error {
 	} else {
 		err = a.session.Call(ctx, lbfsproto.Urgent, room)
 	}
-	if isRefusal(err) && !isNoRoom(err) { // the write will say what is wrong
+	if isRefusal(err) && !IsNoRoom(err) { // the write will say what is wrong
 		return nil
 	}
 	return err
 }
 
-func isNoRoom(err error) bool { return errors.Is(err, linux.ENOSPC) || errors.Is(err, linux.EDQUOT) }
+// IsNoRoom reports whether the server has refused a change for want of space.
+func IsNoRoom(err error) bool { return errors.Is(err, linux.ENOSPC) || errors.Is(err, linux.EDQUOT) }
 
 // transmit notes the departure, sends the bytes and commits.
 func (a *attempt) transmit(ctx context.Context, single bool, have transfer.Holdings) error {
@@ -163,13 +164,18 @@ func (a *attempt) transmitBatch(ctx context.Context, bundle *transfer.Bundle, se
 	b := a.batch
 	mayGuess := true
 	guessed := false
+	var committing time.Time
 	bundle.Commit = func(sums []record.Sum) []record.Record {
 		secure()
+		committing = time.Now()
 		guessed = b.locate(mayGuess)
 		b.record.Sum = record.SumWrites(sums)
 		return []record.Record{&b.record}
 	}
 	err := bundle.Run(ctx)
+	if !committing.IsZero() {
+		a.pace.note(a.flight.NameBytes, time.Since(committing))
+	}
 	if guessed && errors.Is(err, linux.ESTALE) {
 		mayGuess = false
 		return bundle.Recommit(ctx)

@@ -11,7 +11,7 @@ package replay
 //	a removal finds another file or version     that stays
 //	a removal finds entries in its folder       they stay, and so does the folder
 //	a rename finds its file gone                nothing moves
-//	a rename replaces an altered file           the server keeps that as a conflict
+//	a rename finds a new or altered file there  the server keeps that as a conflict
 //	anything else that is refused               it is parked, and tried again
 
 import (

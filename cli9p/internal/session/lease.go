@@ -101,8 +101,9 @@ func (s *Session) listen(ctx context.Context, l *link, acks chan<- struct{}) {
 
 func (s *Session) renew(ctx context.Context, l *link, every time.Duration, acks <-chan struct{}) {
 	for first := true; ; first = false {
+		sent := now()
 		if !first || s.Lease() == 0 {
-			sent, r := now(), &record.Renew{Acked: s.leases.acked.Load()}
+			r := &record.Renew{Acked: s.leases.acked.Load()}
 			if s.send(ctx, l, lbfsproto.Urgent, nil, []record.Record{r}) != nil {
 				s.giveUp(ctx, l)
 				return
@@ -113,7 +114,7 @@ func (s *Session) renew(ctx context.Context, l *link, every time.Duration, acks 
 		case <-ctx.Done():
 			return
 		case <-acks:
-		case <-time.After(every):
+		case <-time.After(sent + every - now()):
 		}
 	}
 }

@@ -5,6 +5,7 @@ package tree
 import (
 	"context"
 
+	"github.com/hugelgupf/p9/linux"
 	"github.com/hugelgupf/p9/p9"
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/changelog"
@@ -22,6 +23,9 @@ func (n *Node) SetAttr(ctx context.Context, s record.Set) error {
 		if err := n.refresh(ctx); err != nil {
 			return err
 		}
+	}
+	if n.refusesOwner(s) {
+		return linux.EPERM
 	}
 	if f := n.openFile(); f != nil {
 		rides, overtakes := f.ride(s)
@@ -43,6 +47,17 @@ func (n *Node) SetAttr(ctx context.Context, s record.Set) error {
 		c.Set = at(c.Time, s)
 		return !n.opensUp(s), nil
 	})
+}
+
+// refusesOwner reports whether the server is sure to refuse the owner or the group in s, and a delegation covers that. It takes t.mu.
+func (n *Node) refusesOwner(s record.Set) bool {
+	n.t.mu.Lock()
+	defer n.t.mu.Unlock()
+	a, user, limits := n.view(), n.t.user(), n.limits()
+	if !s.HasUID && !s.HasGID || !n.isCovered() || limits == nil || limits.Chown || !limits.Unix || user.IsRoot() {
+		return false
+	}
+	return s.HasUID && s.UID != a.UID || s.HasGID && s.GID != a.GID && !user.IsIn(s.GID)
 }
 
 // opensUp reports whether s may let the server's user read what it could not.

@@ -15,6 +15,7 @@ import (
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/changelog"
 	"github.com/lbfs9p/lbfs/cli9p/internal/known"
+	"github.com/lbfs9p/lbfs/cli9p/internal/replay"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
@@ -182,6 +183,9 @@ func (t *Tree) flushFolder(ctx context.Context, e record.Event) error {
 		logged = dir.logged
 	}
 	t.mu.Unlock()
+	if e.Kind == record.EventRecall { // what is parked may go by now, and later would meet the other's changes
+		t.log.Retry()
+	}
 	err := t.log.Drain(ctx, func(c *changelog.Change) bool {
 		return c.Behind && (c.Linked || logged != nil && (c.Dir == logged || c.NewDir == logged || c.File == logged || c.Victim == logged))
 	})
@@ -229,8 +233,42 @@ func (t *Tree) catchUp() {
 		for err == nil && !t.Connected() {
 			err = sleep(t.ctx, 10*time.Millisecond)
 		}
-		if err == nil && t.session.Revision() >= 2 {
+		if err != nil {
+			return
+		}
+		t.reclaimLocks(t.ctx)
+		if t.session.Revision() >= 2 {
 			t.release(t.ctx, release)
 		}
 	})
+}
+
+// reclaimLocks sees to it that each lock which was local in an earlier session is
+// under a delegation again, or the server's, or lost.
+func (t *Tree) reclaimLocks(ctx context.Context) {
+	locked := t.openFiles((*file).hasLocalLocks)
+	for _, f := range locked {
+		f.checkUnwritten(ctx)
+	}
+	if len(locked) > 0 {
+		t.exposeOpenFiles(ctx)
+	}
+}
+
+// checkUnwritten leases the file again, and loses its locks if another has written to it or taken its name.
+func (f *file) checkUnwritten(ctx context.Context) {
+	t := f.t
+	t.mu.Lock()
+	server := f.server
+	t.mu.Unlock()
+	if server == nil {
+		return
+	}
+	err := server.Refresh(ctx)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	// While a change of its own is on the way, that one's precondition does the checking.
+	if state := server.State(); err != nil || !f.hasChanges() && !replay.LooksSame(&f.base, &state.Attr) {
+		f.loseUnheardLocks()
+	}
 }

@@ -141,7 +141,7 @@ func (h *holder) Reset(hello record.HelloReply) {
 	t.known.Reset(hello)
 	clear(t.volumes)
 	for f := range t.open {
-		f.loseLocks()
+		f.endSession()
 	}
 	t.catchUp()
 }

@@ -42,6 +42,7 @@ func (l *landing) run(change *known.Change) {
 	t.mu.Lock()
 	gone := l.forgetUnlinked()
 	l.report()
+	l.heedRefusals()
 	landed, answer := t.log.Land(l.flight, l.Verdicts, l.Reports())
 	gone = append(gone, landed...)
 	for _, e := range gone {
@@ -287,6 +288,21 @@ func (l *landing) forgetUnlinked() (gone []*changelog.Entry) {
 		}
 	}
 	return gone
+}
+
+// heedRefusals acts on what the refusals say about the server.
+func (l *landing) heedRefusals() {
+	for i, g := range l.flight.Groups {
+		e, verdict := g[0], l.Verdicts[i]
+		if verdict.Fate != changelog.Refused {
+			continue
+		}
+		if replay.IsNoRoom(verdict.Err) {
+			l.t.roomless[e] = true
+		} else if dir := lostFolder(e, verdict.Err); dir != nil {
+			l.t.revive(dir)
+		}
+	}
 }
 
 // report logs what has gone wrong, and keeps it for Sync.

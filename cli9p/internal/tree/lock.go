@@ -37,6 +37,7 @@ type lockOwner struct {
 type locking struct {
 	holdings map[lockOwner]*holding
 	local    bool // the server knows none of them
+	unheard  bool // they were local when a session ended, so others may have been let in
 
 	turn  chan struct{} // closed when the last request so far is done; or nil
 	turns int           // requests that wait or run
@@ -92,10 +93,26 @@ func (f *file) hasLostLock() bool {
 	return false
 }
 
-func (f *file) loseLocks() {
-	if !f.hasLocks() || f.isNameless() && f.locking.local {
-		return
+// endSession is for the end of the session that the file's locks were taken in.
+// Local ones stand for as long as nobody else is seen to have written to it.
+func (f *file) endSession() {
+	switch {
+	case f.hasServerLocks():
+		f.loseLocks()
+	case f.hasLocalLocks() && !f.isNameless():
+		f.locking.unheard = true
 	}
+}
+
+// loseUnheardLocks is for when somebody else has written to the file.
+func (f *file) loseUnheardLocks() {
+	if f.hasLocks() && f.locking.unheard {
+		f.locking.unheard = false
+		f.loseLocks()
+	}
+}
+
+func (f *file) loseLocks() {
 	for _, k := range f.locking.holdings {
 		k.lost = true
 	}
@@ -122,6 +139,7 @@ func (k *locking) note(l Lock, h *Handle) {
 	if len(held.read)+len(held.write) == 0 {
 		delete(k.holdings, l.owner())
 	}
+	k.unheard = k.unheard && len(k.holdings) > 0
 }
 
 func subtract(ranges []record.Range, r record.Range) (rest []record.Range) {

@@ -122,11 +122,17 @@ func (f *file) unlock(ctx context.Context, l Lock) error {
 	f.locking.note(l, nil)
 	lost := held.lost
 	t.mu.Unlock()
-	if lost || local {
-		return unsaved
+	switch {
+	case local:
+	case lost && !t.Connected():
+		f.freeLater(l, t.Server().Session)
+	case lost: // a request that was under way may have got a part of it in the new session
+		_, _, _ = f.askLock(ctx, l)
+	default:
+		_, _, err := f.askLock(ctx, l)
+		return errors.Join(unsaved, err)
 	}
-	_, _, err := f.askLock(ctx, l)
-	return errors.Join(unsaved, err)
+	return unsaved
 }
 
 // publishLocks has the server take the file's local locks, before another client can get at it.

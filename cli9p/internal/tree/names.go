@@ -200,6 +200,7 @@ func (n *Node) remove(ctx context.Context, name string, isDir bool) error {
 		c.Dir = n.inLog()
 		c.Name = name
 		c.LastName = v.isLastName()
+		c.WasRead = v.wasRead && c.LastName
 		return sure && n.acceptsUnlink(name, v), nil
 	})
 }
@@ -260,7 +261,7 @@ func (m *move) run(ctx context.Context) (err error) {
 		}
 		sure := sure && m.isAccepted()
 		c.Guard, c.Unseen = m.guard()
-		c.Guard = c.Guard || sure && m.moved.t.cfg.WriteBehind && !m.Exchange && !m.NoReplace
+		c.Guard = c.Guard || sure && m.moved.t.cfg.WriteBehind && !m.Exchange
 		return sure, nil
 	})
 }

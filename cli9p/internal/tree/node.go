@@ -35,6 +35,7 @@ type Node struct {
 	retired bool
 	gone    bool // it has no name left
 	removed bool // and this client took the last, so nothing written to it need be kept
+	wasRead bool // a program here has opened it for reading
 	unnamed bool // it has yet to get its first
 
 	logged  *changelog.File // nil unless it is a folder that has had changes, or it has some
@@ -145,6 +146,9 @@ func (n *Node) follow(a *record.Attr, run uint32, written bool) {
 	changed := a.Stamp() != n.base.Stamp()
 	if a.Mode.IsRegular() && (changed || written) {
 		n.version++
+	}
+	if n.file != nil && (written || !replay.LooksSame(&n.base, a)) {
+		n.file.loseUnheardLocks()
 	}
 	if changed {
 		n.forgetXattrs()

@@ -241,6 +241,7 @@ func (n *Node) open(m Mode, anyway bool) (*Handle, error) {
 	case (n.retired || n.gone) && !n.removed && !anyway && !isReserved:
 		return nil, ErrSuperseded
 	}
+	n.wasRead = n.wasRead || m.Read
 	if m.Read && n.base.Size > 0 && !n.isDirty() {
 		n.t.noteRead(recentRead{n.base.Stamp(), n.base.Size})
 	}

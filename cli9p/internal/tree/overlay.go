@@ -211,6 +211,7 @@ func (n *Node) hasChanges() bool { return n.logged != nil && n.logged.HasChanges
 // uncover takes entries that have left the log out of the view, and returns the nodes that look different for it.
 func (t *Tree) uncover(gone []*changelog.Entry) (stale []Stale) {
 	for _, e := range gone {
+		delete(t.roomless, e)
 		if e.Behind {
 			countNames(&e.Change, -1)
 		}
@@ -329,6 +330,9 @@ func (t *Tree) showAll(entries []*changelog.Entry) {
 // rebuild lays the log over the view afresh, after entries have been taken out of
 // its middle. It returns the nodes that may look different.
 func (t *Tree) rebuild(gone []*changelog.Entry) (stale []Stale) {
+	for _, e := range gone {
+		delete(t.roomless, e)
+	}
 	entries := t.log.Entries()
 	nodes := map[*Node]bool{}
 	for _, e := range slices.Concat(gone, entries) {

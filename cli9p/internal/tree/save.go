@@ -207,7 +207,7 @@ func (f *file) buildWrite(c *changelog.Change, w *writing) (sure bool) {
 		c.Kind = record.StepWrite
 		c.Draft = w.Draft
 		c.Locked = w.locked
-		c.Suspect = w.stranded && w.IsPatch()
+		c.Suspect = w.stranded && w.IsPatch() || w.locked == 0 && f.hasLostLock()
 		c.Override = a.Mode&0o200 == 0 || f.base.Mode&0o200 == 0 // it was made so, or changed while it was open
 		f.noteResemblances()
 	case c.Set != record.Set{}:
@@ -218,7 +218,9 @@ func (f *file) buildWrite(c *changelog.Change, w *writing) (sure bool) {
 	c.Time = w.ctime
 	c.File = f.inLog()
 	c.Dir = f.folderInLog()
-	return f.isCovered() && w.locked == 0 && (f.base.Mode&setID == 0 || w.IsEmpty())
+	// While the server is short of room, a program must hear of that before it removes its old copy.
+	mayFail := len(f.t.roomless) > 0 || f.base.Mode&setID != 0
+	return f.isCovered() && w.locked == 0 && (!mayFail || w.IsEmpty())
 }
 
 // dropSuperseded takes off the drafts that a new one has made pointless. It needs f.io too.

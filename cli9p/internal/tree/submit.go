@@ -179,9 +179,26 @@ func (t *Tree) fullness() float64 {
 	return max(float64(changes)/changelog.MaxChanges, float64(bytes)/float64(t.cfg.Size))
 }
 
+// awaitLease holds a change up while the lease has lapsed and there is a backlog.
+// Otherwise it would be written through, and wait for all of that.
+func (t *Tree) awaitLease(ctx context.Context) error {
+	for t.cfg.WriteBehind && t.session.Lease() == 0 && t.session.Revision() >= 2 && t.server.Load().hasLeases() {
+		if changes, _ := t.log.Size(); changes == 0 || t.checkAway(ctx) != nil {
+			break
+		}
+		if err := sleep(ctx, 10*time.Millisecond); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // throttle holds a change up as the log nears its bound, and at the bound until there is room.
 func (t *Tree) throttle(ctx context.Context) error {
 	const longestPause = 20 * time.Millisecond
+	if err := t.awaitLease(ctx); err != nil {
+		return err
+	}
 	for t.cfg.WriteBehind {
 		switch full := t.fullness(); {
 		case full < slowFrom:

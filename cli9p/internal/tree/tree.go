@@ -69,6 +69,8 @@ type Tree struct {
 	recent    []recentRead       // the latest first
 	contested map[place]time.Time
 	volumes   map[volume]*record.LimitsReply
+	roomless  map[*changelog.Entry]bool // that the server has had no room for
+	reviving  map[*changelog.File]bool
 	aliases   aliases
 	claims    claims
 	troubles  troubles
@@ -100,6 +102,7 @@ func Open(ctx context.Context, cfg Config) (_ *Tree, err error) {
 	t := &Tree{
 		cfg: cfg, logger: cfg.Options.Logger, watcher: nobody{},
 		open: map[*file]struct{}{}, contested: map[place]time.Time{}, volumes: map[volume]*record.LimitsReply{},
+		roomless: map[*changelog.Entry]bool{}, reviving: map[*changelog.File]bool{},
 	}
 	if t.logger == nil {
 		t.logger = slog.New(slog.DiscardHandler)

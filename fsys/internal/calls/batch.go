@@ -46,6 +46,7 @@ type batch struct {
 
 	outcomes []record.Outcome
 	failed   map[entry]bool // the names of the steps that failed
+	dropped  bool           // a step has failed that was to make or write a file
 	hush     *lease.Hush
 	touched  map[entry]record.ID // what the names that are hushed should lead to
 	retiring []func()            // to be called once a later plan, or the outcome, is durable
@@ -241,6 +242,7 @@ func (b *batch) fail(i int, err error) {
 	reason := b.failure(err)
 	b.note(record.Outcome{Step: i, Errno: reason.Errno, Text: reason.Text})
 	s := &b.request.Steps[i]
+	b.dropped = b.dropped || s.Kind == record.StepMake || s.Kind == record.StepWrite
 	for _, slot := range [...]record.Slot{s.File, s.Victim} {
 		if f := b.operands[slot]; f != nil {
 			f.blocked = true
@@ -256,6 +258,9 @@ func (b *batch) fail(i int, err error) {
 func (b *batch) obstacle(s *record.Step) error {
 	file, victim := b.operands[s.File], b.operands[s.Victim]
 	if file.blocked || victim != nil && victim.blocked {
+		return errNotTried
+	}
+	if b.dropped && s.Kind == record.StepRemove && s.Exact { // its file may be the only other copy
 		return errNotTried
 	}
 	for _, e := range b.entriesOf(s) {

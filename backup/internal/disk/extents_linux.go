@@ -2,47 +2,23 @@ package disk
 
 import (
 	"errors"
-	"io"
 	"iter"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/lbfs9p/lbfs/internal/rawfd"
 )
 
-// An FD is an open file, without the costs of an os.File, which tell with a
-// million small files.
+// An FD is an open file, without the costs of an os.File.
 type FD int
 
 // ReadAt implements io.ReaderAt.
-func (fd FD) ReadAt(b []byte, off int64) (int, error) {
-	done := 0
-	for done < len(b) {
-		n, err := unix.Pread(int(fd), b[done:], off+int64(done))
-		switch {
-		case errors.Is(err, unix.EINTR):
-		case err != nil:
-			return done, err
-		case n == 0:
-			return done, io.EOF
-		default:
-			done += n
-		}
-	}
-	return done, nil
-}
+func (fd FD) ReadAt(b []byte, off int64) (int, error) { return rawfd.ReadAt(int(fd), b, off) }
 
 // WriteAll writes all of b at an offset.
 func (fd FD) WriteAll(b []byte, off int64) error {
-	for len(b) > 0 {
-		n, err := unix.Pwrite(int(fd), b, off)
-		if errors.Is(err, unix.EINTR) {
-			continue
-		} else if err != nil {
-			return err
-		}
-		b = b[n:]
-		off += int64(n)
-	}
-	return nil
+	_, err := rawfd.WriteAt(int(fd), b, off)
+	return err
 }
 
 // Extents yields the start and end of each stretch from start to end that is

@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/lbfs9p/lbfs/internal/rawfd"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -139,21 +140,7 @@ func (fd FD) Peek() (FD, error) {
 }
 
 // ReadAt implements io.ReaderAt.
-func (fd FD) ReadAt(p []byte, off int64) (done int, _ error) {
-	for done < len(p) {
-		n, err := unix.Pread(int(fd), p[done:], off+int64(done))
-		switch {
-		case errors.Is(err, unix.EINTR):
-		case err != nil:
-			return done, err
-		case n == 0:
-			return done, io.EOF
-		default:
-			done += n
-		}
-	}
-	return done, nil
-}
+func (fd FD) ReadAt(p []byte, off int64) (int, error) { return rawfd.ReadAt(int(fd), p, off) }
 
 // Fill reads p at off, taking zeros for what lies past the end.
 func Fill(r io.ReaderAt, p []byte, off int64) error {
@@ -176,17 +163,7 @@ func FillRanges(r io.ReaderAt, p []byte, off int64, list []record.Range) error {
 }
 
 // WriteAt implements io.WriterAt.
-func (fd FD) WriteAt(p []byte, off int64) (done int, _ error) {
-	for done < len(p) {
-		n, err := unix.Pwrite(int(fd), p[done:], off+int64(done))
-		if err == nil {
-			done += n
-		} else if !errors.Is(err, unix.EINTR) {
-			return done, err
-		}
-	}
-	return done, nil
-}
+func (fd FD) WriteAt(p []byte, off int64) (int, error) { return rawfd.WriteAt(int(fd), p, off) }
 
 // Append writes p at the file's end, wherever other writers have moved that to.
 func (fd FD) Append(p []byte) error {

@@ -14,6 +14,7 @@ import (
 
 func newSaveCommand(f *groupFlags) *cobra.Command {
 	var o backup.SaveOptions
+	var forget backup.ForgetOptions
 	var verbose bool
 	cmd := &cobra.Command{
 		Use:   "save [flags] PATH...",
@@ -29,6 +30,9 @@ A file that cannot be read is reported, and the rest is saved. With too few
 holders or too little room, the snapshot has fewer copies until the holders can
 make more. Both end with exit code 1.
 
+With --keep flags, a save that has made a snapshot goes on as "lbfs backup forget"
+does with them, even if its exit code is to be 1.
+
 Patterns:
   *.o  build/tmp   that name, or those names, at any depth
   cache/           only folders
@@ -43,6 +47,9 @@ Patterns:
 			if o.Degree < 1 || o.Degree > backup.MaxDegree {
 				return usageErrorf("--degree is the number of copies, from 1 to %d", backup.MaxDegree)
 			}
+			if err := checkKeepRules(forget); err != nil {
+				return withExit(exitUsage, err)
+			}
 			o.Paths = args
 			return f.withOwner(cmd, func(r *ownerRun) error {
 				o.OnSkip = r.warn
@@ -51,10 +58,18 @@ Patterns:
 					name := show.Namer(cmd.OutOrStdout())
 					o.OnRead = func(path string) { r.printf("%s\n", name(path)) }
 				}
-				return runSave(f, r, o)
+				result, err := r.Save(cmd.Context(), o)
+				r.meter.Stop()
+				err = reportSave(f, r, o, result, err)
+				// Without a snapshot, a forget would free the packs that the next save goes on from.
+				if result.Snapshot != "" && hasKeepRule(forget) {
+					err = errors.Join(err, runForget(r, forget, f.json))
+				}
+				return err
 			})
 		},
 	}
+	addKeepFlags(cmd, &forget)
 	flags := cmd.Flags()
 	flags.IntVar(&o.Degree, "degree", 2, "how many holders keep a copy")
 	flags.StringArrayVar(&o.Excludes, "exclude", nil, "leave out what matches this `pattern`; may be repeated")
@@ -65,9 +80,8 @@ Patterns:
 	return cmd
 }
 
-func runSave(f *groupFlags, r *ownerRun, o backup.SaveOptions) error {
-	result, err := r.Save(r.cmd.Context(), o)
-	r.meter.Stop()
+// reportSave prints what Save returned, and returns the command's error.
+func reportSave(f *groupFlags, r *ownerRun, o backup.SaveOptions, result backup.SaveResult, err error) error {
 	if err != nil && result.Snapshot == "" {
 		return withExit(exitFailed, err) // no holder at all is just too few
 	}

@@ -174,3 +174,25 @@ func TestProgressShowsOnATerminal(t *testing.T) {
 		t.Errorf("want progress, and then the result in its place; got %q", screen)
 	}
 }
+
+func TestAnOrdinaryUsersMount(t *testing.T) {
+	rig.Need(t, rig.FUSE)
+	s := newSite(t, 2)
+	user := s.Admit("user", s.Ordinary())
+	s.Start()
+	shell := func(script string) string { return user.Must("sh", "-ec", script) }
+	shell("mkdir -p data/mnt; seq 400000 >data/holes; truncate -s 50M data/holes; echo end >>data/holes; truncate -s 60M data/holes")
+	user.Run("backup", "save", "data")
+	mount := user.Start(s.Bin, "backup", "mount", "data/mnt")
+	mount.WaitLog("mounted")
+	shell(`cp -a data/mnt/latest/data copy; cmp data/holes copy/holes; test -O data/mnt/latest/
+		test $(du -m copy/holes | cut -f1) -lt 10`)
+	s.fails(user, "backup mount data/mnt", 1, "already shows snapshots")
+	user.Run("backup", "save", "data")
+	if got := user.Run("backup", "list", "latest"); got != "data\ndata/holes\ndata/mnt\n" {
+		t.Errorf("a save around the mount has:\n%s", got)
+	}
+	mount.Kill()
+	s.fails(user, "backup mount data/mnt", 1, "fusermount3 -u")
+	user.Must("fusermount3", "-u", "data/mnt")
+}

@@ -320,3 +320,18 @@ func TestLosingOneOfThreeMachines(t *testing.T) {
 	rig.WriteFile(t, s.File, strings.Replace(text, " addr=", " # addr=", 1))
 	s.awaitDegree(2, s.Holders[1:]...)
 }
+
+func TestAHolderCannotTellFilesBySize(t *testing.T) {
+	s := newSite(t, 1)
+	s.Start()
+	var grown []int64
+	for _, size := range []int{1, 3000, 7000} {
+		before := s.held()
+		s.write("a", rig.Random(uint64(size), size))
+		s.save("--degree", "1")
+		grown = append(grown, s.held()-before)
+	}
+	if grown[0] == 0 || len(slices.Compact(grown)) != 1 {
+		t.Errorf("files of three sizes took %v bytes", grown)
+	}
+}

@@ -69,3 +69,15 @@ func TestRestoreInPlaceOfWhatWasSavedUnderARelativeName(t *testing.T) {
 	user.Run("backup", "restore", "latest", home, home+"/data/a")
 	user.Must("test", "-f", "data/a")
 }
+
+func TestRestoreFetchesNothingOfOtherSnapshots(t *testing.T) {
+	s := started(t, 2)
+	s.save()
+	s.check(os.RemoveAll(s.data))
+	s.write("small", rig.Random(2, 1000))
+	s.save()
+	// Its two packs have 8 KiB each and are read twice. The other snapshot's three indexes would take 192 KiB.
+	if got := s.restores("latest", s.data).Received; got > 140e3 {
+		t.Errorf("a file of 1,000 bytes cost %d", got)
+	}
+}

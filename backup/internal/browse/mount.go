@@ -4,7 +4,9 @@
 package browse
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -18,6 +20,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/lbfs9p/lbfs/backup/internal/disk"
 	"github.com/lbfs9p/lbfs/backup/internal/repo"
 	"github.com/lbfs9p/lbfs/backup/internal/tree"
 )
@@ -32,22 +35,21 @@ type mount struct {
 
 // Run mounts on dir, calls ready, and serves until ctx ends or dir is unmounted.
 func Run(ctx context.Context, r *repo.Repo, dir string, ready func()) error {
-	if info, err := os.Stat(dir); err != nil || !info.IsDir() {
-		return fmt.Errorf("%s is not a folder to mount on; make one with mkdir", dir)
+	if err := checkMountPoint(dir); err != nil {
+		return err
 	}
 	if err := r.Sync(ctx); err != nil {
 		return err
 	}
-	reader, err := r.NewReader(ctx)
+	reader, err := r.NewFollower(ctx, nil)
 	if err != nil {
 		return err
 	}
-	reader.Follow = true
 	second := time.Second
 	server, err := fs.Mount(dir, &top{mount: &mount{ctx: ctx, repo: r, reader: reader}, loaded: time.Now()}, &fs.Options{
 		EntryTimeout: &second, AttrTimeout: &second, NullPermissions: true,
 		MountOptions: fuse.MountOptions{
-			Name: "lbfs-backup", FsName: "lbfs-backup", Options: []string{"ro", "nosuid", "nodev"}, MaxWrite: 1 << 20,
+			Name: disk.MountName, FsName: disk.MountName, Options: []string{"ro", "nosuid", "nodev"}, MaxWrite: 1 << 20,
 			DirectMount: os.Geteuid() == 0, DirectMountFlags: unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV,
 		},
 	})
@@ -71,6 +73,21 @@ func Run(ctx context.Context, r *repo.Repo, dir string, ready func()) error {
 	// It is in use, and only the helper may detach it.
 	if out, err := exec.Command("fusermount3", "-uz", "--", dir).CombinedOutput(); err != nil {
 		return fmt.Errorf("unmounting %s: %w: %s", dir, err, out)
+	}
+	return nil
+}
+
+func checkMountPoint(dir string) error {
+	var stat unix.Stat_t
+	// The kernel may answer a stat from its cache, but never a statfs.
+	err := cmp.Or(unix.Statfs(dir, new(unix.Statfs_t)), unix.Stat(dir, &stat))
+	switch {
+	case errors.Is(err, unix.ENOTCONN):
+		return fmt.Errorf("%s is still mounted by a program that was killed; free it with `fusermount3 -u`", dir)
+	case err != nil || tree.TypeOf(stat.Mode) != tree.Folder:
+		return fmt.Errorf("%s is not a folder to mount on; make one with mkdir", dir)
+	case disk.SnapshotMounts()[stat.Dev]:
+		return fmt.Errorf("%s already shows snapshots", dir)
 	}
 	return nil
 }
@@ -121,16 +138,18 @@ func (t *top) entries() (tree.Listing, syscall.Errno) {
 		return nil, t.fail("listing the snapshots", err)
 	}
 	listing := tree.Listing{}
+	uid, gid := uint32(os.Getuid()), uint32(os.Getgid())
 	for _, s := range all {
 		e := s.Root
 		e.Name = s.Time.Time().Format("2006-01-02_15.04.05_") + s.ShortID()
 		if e.Implied {
 			e.Modified = s.Time
+			e.UID, e.GID = uid, gid
 		}
 		listing = append(listing, e)
 	}
 	if n := len(all); n > 0 {
-		listing = append(listing, tree.Entry{Name: "latest", Mode: uint32(tree.Symlink) | 0o777, Target: listing[n-1].Name, Modified: all[n-1].Time})
+		listing = append(listing, tree.Entry{Name: "latest", Mode: uint32(tree.Symlink) | 0o777, UID: uid, GID: gid, Target: listing[n-1].Name, Modified: all[n-1].Time})
 	}
 	slices.SortFunc(listing, func(a, b tree.Entry) int { return strings.Compare(a.Name, b.Name) })
 	t.listing = listing

@@ -12,6 +12,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fs"
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/backup/internal/tree"
 )
@@ -42,6 +43,8 @@ func setAttr(out *fuse.Attr, e *tree.Entry) {
 	out.Mode = e.Mode
 	out.Owner = fuse.Owner{Uid: e.UID, Gid: e.GID}
 	out.Size = uint64(e.Size())
+	out.Blksize = 4096
+	out.Blocks = uint64(e.Size()-e.Holes+511) / 512 // by which cp and tar know to look for holes
 	out.Rdev = uint32(e.Rdev)
 	out.Nlink = 1
 }
@@ -148,7 +151,29 @@ type openFile struct {
 	ends   []int64 // the offset after each piece
 }
 
-var _ fs.FileReader = (*openFile)(nil)
+var _ interface {
+	fs.FileReader
+	fs.FileLseeker
+} = (*openFile)(nil)
+
+// Lseek answers SEEK_DATA and SEEK_HOLE. The kernel does the others itself.
+func (f *openFile) Lseek(_ context.Context, off uint64, whence uint32) (uint64, syscall.Errno) {
+	size := uint64(f.node.entry.Size())
+	if off >= size {
+		return 0, syscall.ENXIO
+	}
+	wantHole := whence == unix.SEEK_HOLE
+	i, _ := slices.BinarySearch(f.ends, int64(off)+1)
+	for ; i < len(f.pieces); i++ {
+		if f.pieces[i].IsHole() == wantHole {
+			return max(off, uint64(f.ends[i]-f.pieces[i].Len)), 0
+		}
+	}
+	if wantHole {
+		return size, 0
+	}
+	return 0, syscall.ENXIO
+}
 
 func (f *openFile) Read(_ context.Context, dest []byte, off int64) (fuse.ReadResult, syscall.Errno) {
 	filled := 0

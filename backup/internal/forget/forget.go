@@ -40,7 +40,7 @@ func Run(ctx context.Context, r *repo.Repo, o Options) (Result, error) {
 	if o.DryRun {
 		err = r.Sync(ctx)
 	} else {
-		work, err = r.Begin(ctx)
+		work, err = r.Begin(ctx, 0)
 	}
 	if err != nil {
 		return Result{}, err

@@ -4,6 +4,7 @@ package forget
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -13,6 +14,9 @@ import (
 // A Policy says which snapshots to keep of each host and set of paths: the
 // newest Last, and the newest of each of so many days, weeks and months that
 // have one. A snapshot stays if any rule keeps it.
+//
+// The rules run over all snapshots, and again over those that lack no file. So
+// incomplete ones neither push a complete one out, nor pile up.
 type Policy struct{ Last, Daily, Weekly, Monthly int }
 
 // expired returns those of all, which is oldest first, that no rule keeps.
@@ -21,6 +25,13 @@ func (p Policy) expired(all []*tree.Snapshot, zone *time.Location) []*tree.Snaps
 	if p == (Policy{}) {
 		return nil
 	}
+	complete := slices.DeleteFunc(slices.Clone(all), func(s *tree.Snapshot) bool { return s.Skipped > 0 })
+	kept := p.keeps(all, zone)
+	maps.Copy(kept, p.keeps(complete, zone))
+	return slices.DeleteFunc(slices.Clone(all), func(s *tree.Snapshot) bool { return kept[s] })
+}
+
+func (p Policy) keeps(all []*tree.Snapshot, zone *time.Location) map[*tree.Snapshot]bool {
 	day := func(s *tree.Snapshot) time.Time { return s.Time.Time().In(zone) }
 	rules := []struct {
 		periods int
@@ -43,5 +54,5 @@ func (p Policy) expired(all []*tree.Snapshot, zone *time.Location) []*tree.Snaps
 			}
 		}
 	}
-	return slices.DeleteFunc(slices.Clone(all), func(s *tree.Snapshot) bool { return kept[s] })
+	return kept
 }

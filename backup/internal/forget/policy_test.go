@@ -38,3 +38,15 @@ func TestPolicy(t *testing.T) {
 		}
 	}
 }
+
+func TestIncompleteSnapshotsPushOutNoCompleteOne(t *testing.T) {
+	var all []*tree.Snapshot
+	for day, skipped := range []int64{0, 0, 0, 1, 1, 1} {
+		all = append(all, &tree.Snapshot{Time: tree.Time{Sec: int64(day) * 86400}, Skipped: skipped, Record: &ledger.Record{ID: ledger.ID{byte(day)}}})
+	}
+	for _, policy := range []Policy{{Last: 2}, {Daily: 2}} {
+		if got := policy.expired(all, time.UTC); !slices.Equal(got, []*tree.Snapshot{all[0], all[3]}) {
+			t.Errorf("%+v expires %d snapshots; want the oldest complete one and the oldest incomplete one", policy, len(got))
+		}
+	}
+}

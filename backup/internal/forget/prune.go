@@ -21,8 +21,9 @@ type pruner struct {
 	reader *repo.Reader
 	result *Result
 
-	live      map[*repo.Pack][]repo.Want // the chunks that snapshots need
-	degree    map[*repo.Pack]int         // the highest that one of those snapshots asked for
+	live      []bool // by Location.Number: the chunks that snapshots need
+	liveBytes map[*repo.Pack]int64
+	degree    map[*repo.Pack]int // the highest that one of those snapshots asked for
 	condemned []pack.ID
 }
 
@@ -39,9 +40,9 @@ func (p *pruner) prune(ctx context.Context, kept []*tree.Snapshot, dryRun bool) 
 		switch {
 		case held.Err != nil && !complete:
 			// A chunk that was not found may be in it.
-		case len(p.live[held]) == 0:
+		case p.liveBytes[held] == 0:
 			p.condemn(held)
-		case held.Copies > 0 && (held.Condemned || 2*p.liveBytes(held) < held.Bytes):
+		case held.Copies > 0 && (held.Condemned || 2*p.liveBytes[held] < held.Bytes):
 			sparse[p.degree[held]] = append(sparse[p.degree[held]], held)
 		}
 	}
@@ -50,7 +51,7 @@ func (p *pruner) prune(ctx context.Context, kept []*tree.Snapshot, dryRun bool) 
 			for _, old := range packs {
 				p.condemn(old)
 				p.result.Repacked++
-				p.result.Freed -= old.Size * p.liveBytes(old) / old.Bytes
+				p.result.Freed -= old.Size * p.liveBytes[old] / old.Bytes
 			}
 			continue
 		}
@@ -63,17 +64,18 @@ func (p *pruner) prune(ctx context.Context, kept []*tree.Snapshot, dryRun bool) 
 // mark fills live, and reports whether every chunk was found. If a folder cannot
 // be read, nobody knows what it needs, and so nothing may go.
 func (p *pruner) mark(ctx context.Context, kept []*tree.Snapshot) (complete bool, err error) {
-	p.live = map[*repo.Pack][]repo.Want{}
+	p.liveBytes = map[*repo.Pack]int64{}
 	p.degree = map[*repo.Pack]int{}
 	p.reader.FetchTrees(ctx)
 	index := p.reader.Index()
-	marked := map[secret.ChunkID]struct{}{}
+	p.live = make([]bool, index.Len())
 	degree := 0
 	marker := tree.NewMarker(p.reader.Chunk, func(id secret.ChunkID) bool {
-		at, found := index.Chunks[id]
-		if _, again := marked[id]; found && !again {
-			marked[id] = struct{}{}
-			p.live[at.Pack] = append(p.live[at.Pack], repo.Want{ID: id, Location: at})
+		at := index.Find(id)
+		found := at.Pack != nil
+		if found && !p.live[at.Number] {
+			p.live[at.Number] = true
+			p.liveBytes[at.Pack] += int64(at.Len)
 			p.degree[at.Pack] = max(p.degree[at.Pack], degree)
 		}
 		return found
@@ -91,12 +93,22 @@ func (p *pruner) mark(ctx context.Context, kept []*tree.Snapshot) (complete bool
 	return complete, nil
 }
 
-func (p *pruner) liveBytes(held *repo.Pack) int64 {
-	var size int64
-	for _, want := range p.live[held] {
-		size += int64(want.Len)
+// liveChunks returns what is needed of some packs. Each one's chunks are in the
+// order in which they were saved, so that they compress as well again.
+func (p *pruner) liveChunks(packs []*repo.Pack) map[*repo.Pack][]repo.Want {
+	live := map[*repo.Pack][]repo.Want{}
+	for _, held := range packs {
+		live[held] = nil
 	}
-	return size
+	for chunk := range p.reader.Index().Chunks() {
+		if wants, asked := live[chunk.Pack]; asked && p.live[chunk.Number] {
+			live[chunk.Pack] = append(wants, chunk)
+		}
+	}
+	for _, wants := range live {
+		slices.SortFunc(wants, func(a, b repo.Want) int { return cmp.Or(cmp.Compare(a.Run, b.Run), cmp.Compare(a.Off, b.Off)) })
+	}
+	return live
 }
 
 func (p *pruner) condemn(held *repo.Pack) {
@@ -109,11 +121,12 @@ func (p *pruner) condemn(held *repo.Pack) {
 
 // repack condemns packs after their live chunks are in new ones at the degree.
 func (p *pruner) repack(ctx context.Context, packs []*repo.Pack, degree int) error {
+	live := p.liveChunks(packs)
 	writer := p.repo.NewWriter(ctx, degree)
 	var copied []*repo.Pack
 	var unread, unwritten error
 	for _, old := range packs {
-		wants := p.live[old]
+		wants := live[old]
 		err := p.repo.ReadChunks(ctx, wants, func(i int, chunk []byte) { unwritten = writer.Add(old.Kind, wants[i].ID, chunk) })
 		if unwritten != nil {
 			break

@@ -17,7 +17,7 @@ import (
 var errForbidden = errors.New("only the owner and the holders in its group file may ask that")
 
 // handle is the wire.Handler.
-func (h *Holder) handle(key keys.Public, request wire.Request) (codec.Value, error) {
+func (h *Holder) handle(key keys.Public, request wire.Request, scratch wire.Scratch) (codec.Value, error) {
 	caller, ok := h.members.current().Member(key)
 	if !ok {
 		h.reloadGroup() // the listener may have seen a new line first
@@ -32,9 +32,9 @@ func (h *Holder) handle(key keys.Public, request wire.Request) (codec.Value, err
 	case *wire.StoreRequest:
 		return wire.Done{}, h.put(caller, r.Label, int64(len(r.Sealed)), func() ([]byte, error) { return r.Sealed, r.Label.Check(r.Sealed) })
 	case *wire.PullRequest:
-		return wire.Done{}, h.put(caller, r.Label, r.Size, func() ([]byte, error) { return h.fetch(r) })
+		return wire.Done{}, h.put(caller, r.Label, r.Size, func() ([]byte, error) { return h.fetch(r, scratch(r.Size)) })
 	case *wire.ReadRequest:
-		return h.read(caller, r)
+		return h.read(caller, r, scratch)
 	case *wire.ProveRequest:
 		return h.prove(caller, r)
 	case *wire.PublishRequest:
@@ -119,14 +119,14 @@ func (h *Holder) put(caller keys.Member, label pack.Label, size int64, fetch fun
 }
 
 // fetch reads a whole pack from the first source that has it right.
-func (h *Holder) fetch(r *wire.PullRequest) ([]byte, error) {
+func (h *Holder) fetch(r *wire.PullRequest, buf []byte) ([]byte, error) {
 	problem := errors.New("no holder of the pack is in its group file")
 	for _, source := range r.From {
 		client := h.members.client(source)
 		if client == nil || source == h.self {
 			continue
 		}
-		parts, err := client.Read(h.ctx, r.Label.Owner, r.Label.ID, []pack.Span{{Len: r.Size}})
+		parts, err := client.Read(h.ctx, buf, r.Label.Owner, r.Label.ID, []pack.Span{{Len: r.Size}})
 		if err == nil {
 			err = r.Label.Check(parts.Data)
 		}
@@ -142,11 +142,11 @@ func (h *Holder) fetch(r *wire.PullRequest) ([]byte, error) {
 	return nil, errors.New("it cannot fetch the pack: " + problem.Error())
 }
 
-func (h *Holder) read(caller keys.Member, r *wire.ReadRequest) (*wire.ReadReply, error) {
+func (h *Holder) read(caller keys.Member, r *wire.ReadRequest, scratch wire.Scratch) (*wire.ReadReply, error) {
 	if !h.mayHandle(caller, r.Owner) {
 		return nil, errForbidden
 	}
-	label, data, err := h.store.Read(r.Owner, r.ID, r.Spans)
+	label, data, err := h.store.Read(scratch(pack.TotalLen(r.Spans)), r.Owner, r.ID, r.Spans)
 	return &wire.ReadReply{Label: label, Data: data}, err
 }
 

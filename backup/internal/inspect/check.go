@@ -58,7 +58,7 @@ func Check(ctx context.Context, r *repo.Repo, readData bool, progress func(packs
 	health := Health{Packs: []PackHealth{}, Snapshots: []SnapshotHealth{}}
 	reader.FetchTrees(ctx)
 	marker := tree.NewMarker(reader.Chunk, func(id secret.ChunkID) bool {
-		p := packs[index.Chunks[id].Pack]
+		p := packs[index.Find(id).Pack]
 		if p != nil {
 			p.Needed = true
 		}

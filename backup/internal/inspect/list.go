@@ -64,7 +64,7 @@ func Files(ctx context.Context, r *repo.Repo, snapshot string, paths []string, e
 	if err != nil {
 		return err
 	}
-	reader, err := r.NewReader(ctx)
+	reader, err := r.NewFollower(ctx, s.Packs)
 	if err != nil {
 		return err
 	}

@@ -62,6 +62,7 @@ type Record struct {
 	Kind    Kind
 	Expires int64      // in Unix seconds; zero is never
 	Seen    Generation // its author relies on no pack that was condemned up to this
+	Degree  int        // the copies that a snapshot, or the notice of a save, asks for; else zero
 	Retires []ID       // records that are void from now on
 	Body    []byte
 
@@ -80,6 +81,7 @@ func (r *Record) Code(c *codec.Coder) {
 	codec.Uint(c, &r.Kind, Tombstone)
 	codec.Uint(c, &r.Expires, 1<<40)
 	codec.Uint(c, &r.Seen, math.MaxInt64)
+	codec.Uint(c, &r.Degree, pack.MaxDegree)
 	codec.List(c, &r.Retires, MaxRecords, (*ID).Code)
 	c.Bytes(&r.Body, MaxBody)
 	if r.Kind == Tombstone {

@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"slices"
 
@@ -16,6 +17,11 @@ type State struct {
 	Digest  Digest
 	Newest  Generation
 
+	// MaxDegree caps the degree on every label: it is the highest that a record
+	// asks for, or the format's limit if none does. Labels only rise, so this is
+	// what brings packs down when the snapshot that raised them is forgotten.
+	MaxDegree int
+
 	// Condemned are the packs that any tombstone names. No save may begin to rely on one.
 	Condemned map[pack.ID]bool
 	// Dead are those of Condemned that nothing can still rely on. Holders delete these.
@@ -28,6 +34,7 @@ func newState(records []*Record) *State {
 	digest := sha256.New()
 	for _, r := range records {
 		digest.Write(r.ID[:])
+		s.MaxDegree = max(s.MaxDegree, r.Degree)
 		if len(r.Packs) == 0 {
 			continue
 		}
@@ -40,6 +47,7 @@ func newState(records []*Record) *State {
 			}
 		}
 	}
+	s.MaxDegree = cmp.Or(s.MaxDegree, pack.MaxDegree)
 	s.Digest = Digest(digest.Sum(nil))
 	return s
 }

@@ -14,7 +14,7 @@ const MaxCopies = 1 << 20
 type Copy struct {
 	ID     ID
 	Size   int64
-	Degree int // that its label asks for
+	Degree int // that its label asks for, capped by the owner's records
 }
 
 // Code implements codec.Value.

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"sync"
 
 	"github.com/klauspost/compress/zstd"
@@ -108,11 +109,11 @@ func (x *Index) SealedSize() int64 {
 	return int64(HeaderSize + padded + blocks*(sealedBlockSize-blockSize))
 }
 
-// Seal makes a pack of an index and the frames of its runs.
-func Seal(k *secret.Keys, index *Index, frames [][]byte) ([]byte, error) {
+// Seal appends to dst a pack of an index and the frames of its runs.
+func Seal(dst []byte, k *secret.Keys, index *Index, frames [][]byte) ([]byte, error) {
 	head := codec.Append(make([]byte, lengthSize), index)
 	binary.LittleEndian.PutUint32(head, uint32(len(head)-lengthSize))
-	return k.Seal(paddingUnit, append([][]byte{head}, frames...)...)
+	return k.Seal(dst, paddingUnit, append([][]byte{head}, frames...)...)
 }
 
 // A ShortError says how much of a pack ReadIndex needs.
@@ -167,7 +168,7 @@ const (
 const Compressors = 4
 
 var encoders = [...]func() *zstd.Encoder{
-	Quick:    lazyEncoder(zstd.SpeedDefault),
+	Quick:    lazyEncoder(zstd.SpeedFastest),
 	Thorough: lazyEncoder(zstd.SpeedBetterCompression),
 }
 
@@ -175,7 +176,8 @@ func lazyEncoder(level zstd.EncoderLevel) func() *zstd.Encoder {
 	return sync.OnceValue(func() *zstd.Encoder {
 		// The options are constant and valid.
 		encoder, _ := zstd.NewWriter(nil, zstd.WithEncoderLevel(level), zstd.WithEncoderCRC(false),
-			zstd.WithWindowSize(MaxRunSize), zstd.WithEncoderConcurrency(Compressors), zstd.WithLowerEncoderMem(true))
+			zstd.WithWindowSize(MaxRunSize), zstd.WithEncoderConcurrency(Compressors), zstd.WithLowerEncoderMem(true),
+			zstd.WithAllLitEntropyCompression(true)) // else Quick leaves text as it is if nothing in it repeats
 		return encoder
 	})
 }
@@ -188,16 +190,24 @@ var decoder = sync.OnceValue(func() *zstd.Decoder {
 
 // Compress returns the frame for the chunks of a run, which data holds one after another.
 func Compress(data []byte, effort Effort) []byte {
-	return encoders[effort]().EncodeAll(data, nil)
+	buf := frameBuffers.Get().(*[]byte)
+	defer frameBuffers.Put(buf)
+	*buf = encoders[effort]().EncodeAll(data, (*buf)[:0])
+	return slices.Clone(*buf)
 }
 
-// ReadRun returns the chunks of the run at span, one after another. The caller
-// checks each against its name.
-func ReadRun(plain io.ReaderAt, span Span) ([]byte, error) {
-	frame := make([]byte, span.Len)
+var frameBuffers = sync.Pool{New: func() any { return new([]byte) }}
+
+// ReadRun appends the chunks of the run at span to dst, one after another. The
+// caller checks each against its name.
+func ReadRun(dst []byte, plain io.ReaderAt, span Span) ([]byte, error) {
+	buf := frameBuffers.Get().(*[]byte)
+	defer frameBuffers.Put(buf)
+	*buf = slices.Grow((*buf)[:0], int(span.Len))
+	frame := (*buf)[:span.Len]
 	n, err := plain.ReadAt(frame, span.Off)
 	if err != nil && (n < len(frame) || !errors.Is(err, io.EOF)) {
 		return nil, err
 	}
-	return decoder().DecodeAll(frame, nil)
+	return decoder().DecodeAll(frame, dst)
 }

@@ -32,7 +32,9 @@ func (r *Repo) Audit(ctx context.Context, p *Pack, readData bool) (good, bad []s
 }
 
 func (r *Repo) readsBack(ctx context.Context, h *holder, p *Pack) bool {
-	parts, err := h.Read(ctx, r.Keys.Owner, p.ID, []pack.Span{{Len: p.Size}})
+	buf := pack.GetBuffer()
+	defer buf.Release()
+	parts, err := h.Read(ctx, buf[:], r.Keys.Owner, p.ID, []pack.Span{{Len: p.Size}})
 	if err == nil && (pack.IDOf(parts.Data) != p.ID || !r.opens(parts, p)) {
 		err = fmt.Errorf("%s: %w", h.Name, pack.ErrWrongBytes)
 	}
@@ -53,7 +55,7 @@ func (r *Repo) opens(parts pack.Parts, p *Pack) bool {
 		return false
 	}
 	for i, span := range index.RunSpans() {
-		data, err := pack.ReadRun(plain, span)
+		data, err := pack.ReadRun(nil, plain, span)
 		if err != nil || len(data) != index.Runs[i].Size() {
 			return false
 		}

@@ -14,98 +14,86 @@ import (
 	"github.com/lbfs9p/lbfs/backup/internal/wire"
 )
 
-const (
-	// A fetch is judged at each tick. If another holder promises to be
-	// hedgeFactor times as fast, that one is asked too.
-	hedgeTick   = 1500 * time.Millisecond
-	hedgeFactor = 4
-	// assumedRate, in bytes a second, stands for a holder that has sent too little to tell.
-	assumedRate = 256 << 10
-)
-
-// A pace is how fast a holder has been sending.
-type pace struct {
-	owed      int64         // bytes that it has been asked for and has not finished
-	busySince time.Time     // while owed is above zero
-	busy      time.Duration // before that
-}
-
-// rate is in bytes a second, over the time in which it owed any. It needs the repo's mu.
-func (h *holder) rate() float64 {
-	busy := h.pace.busy
-	if h.pace.owed > 0 {
-		busy += time.Since(h.pace.busySince)
-	}
-	// The assumption counts as a quarter of a second's evidence.
-	return (float64(h.Counters.WireReceived.Load()) + assumedRate/4) / (busy.Seconds() + 0.25)
-}
-
-// owe changes what a holder owes. It needs the repo's mu.
-func (h *holder) owe(change int64) {
-	if h.pace.owed > 0 {
-		h.pace.busy += time.Since(h.pace.busySince)
-	}
-	h.pace.busySince = time.Now()
-	h.pace.owed += change
-}
-
-// An attempt is one holder's try at a fetch.
-type attempt struct {
-	holder   *holder
-	size     int64 // of the pack, as the holder lists it
-	received int64 // the holder's count at the last tick
-	parts    pack.Parts
-	err      error
-}
-
 // A fetching is the state of one call of fetch.
 type fetching struct {
 	repo     *Repo
 	pack     pack.Copy
 	spansFor func(size int64) []pack.Span
 	untried  []*holder
-	running  []*attempt
-	ended    chan *attempt
+	slow     []*holder // were given up for a faster one, and are the last resort
 }
+
+// errSlow ends a read that another holder should finish sooner.
+var errSlow = errors.New("it is far slower than another")
 
 // fetch gets parts of a pack from one holder and passes them to use, on the
 // caller's goroutine. If the holder fails or is slow, or use finds the bytes
-// wrong, it turns to another.
-func (r *Repo) fetch(ctx context.Context, p pack.Copy, spansFor func(size int64) []pack.Span, use func(parts pack.Parts, size int64) error) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	f := &fetching{repo: r, pack: p, spansFor: spansFor, untried: r.holdersWhere(anyHolder), ended: make(chan *attempt, len(r.holders))}
-	tick := time.NewTicker(hedgeTick)
-	defer tick.Stop()
+// wrong, it turns to another. It never has two send the same parts at once.
+// The parts are in buf, if they fit.
+func (r *Repo) fetch(ctx context.Context, p pack.Copy, buf []byte, spansFor func(size int64) []pack.Span, use func(parts pack.Parts, size int64) error) error {
+	f := &fetching{repo: r, pack: p, spansFor: spansFor, untried: r.holdersWhere(anyHolder)}
 	var errs []error
 	for {
-		if len(f.running) == 0 {
-			if !f.start(ctx, 0) {
-				return fmt.Errorf("pack %.12s is not to be had: %w", p.ID, r.noCopy(errs))
-			}
-			tick.Reset(hedgeTick)
+		h, size := f.next()
+		if h == nil {
+			return fmt.Errorf("pack %.12s is not to be had: %w", p.ID, r.noCopy(errs))
 		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-tick.C:
-			f.start(ctx, hedgeFactor*f.bestRate())
-		case a := <-f.ended:
-			f.running = slices.DeleteFunc(f.running, func(other *attempt) bool { return other == a })
-			if a.err == nil {
-				if err := use(a.parts, a.size); err != nil {
-					a.err = fmt.Errorf("%s: %w: %w", a.holder.Name, pack.ErrWrongBytes, err)
-				}
-			}
-			if a.err == nil {
+		parts, err := f.read(ctx, h, buf, spansFor(size))
+		if err == nil {
+			err = use(parts, size)
+			if err == nil {
 				return nil
 			}
-			if r.lists(a.holder, p.ID) {
-				errs = append(errs, a.err)
-				r.passOver(ctx, a.holder, p.ID, a.err)
-			}
+			err = fmt.Errorf("%s: %w: %w", h.Name, pack.ErrWrongBytes, err)
+		}
+		switch {
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case errors.Is(err, errSlow):
+			f.slow = append(f.slow, h)
+		case r.lists(h, p.ID):
+			errs = append(errs, err)
+			r.passOver(ctx, h, p.ID, err)
 		}
 	}
+}
+
+// next picks the holder that should be done soonest, and returns the size of the
+// pack as that one lists it. The holder then owes the parts, so that the next
+// fetch turns to another; read settles that. next returns nil if none is left.
+func (f *fetching) next() (h *holder, size int64) {
+	f.repo.mu.Lock()
+	defer f.repo.mu.Unlock()
+	from := &f.untried
+	if len(f.untried) == 0 {
+		from = &f.slow
+	}
+	if len(*from) == 0 {
+		return nil, 0
+	}
+	wait := func(h *holder) float64 { return float64(h.pace.owed+f.pack.Size) / h.rate() }
+	h = slices.MinFunc(*from, func(a, b *holder) int {
+		return cmp.Or(cmp.Compare(a.tier(f.pack.ID), b.tier(f.pack.ID)), cmp.Compare(wait(a), wait(b)))
+	})
+	*from = slices.DeleteFunc(*from, func(other *holder) bool { return other == h })
+	size = cmp.Or(h.account.Packs[f.pack.ID].Size, f.pack.Size)
+	h.owe(pack.TotalLen(f.spansFor(size)))
+	return h, size
+}
+
+// read gets the spans that a holder owes. It fails with errSlow if another would do better.
+func (f *fetching) read(ctx context.Context, h *holder, buf []byte, spans []pack.Span) (pack.Parts, error) {
+	r := f.repo
+	defer r.owe(h, -pack.TotalLen(spans))
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	rivals := r.holdersWhere(func(other *holder) bool { return slices.Contains(f.untried, other) && other.tier(f.pack.ID) <= doubted })
+	go func() {
+		if r.awaitFaster(ctx, f.pack, rivals) {
+			cancel(errSlow)
+		}
+	}()
+	return h.Read(ctx, buf, r.Keys.Owner, f.pack.ID, spans)
 }
 
 func (r *Repo) noCopy(errs []error) error {
@@ -140,17 +128,6 @@ func (r *Repo) passOver(ctx context.Context, h *holder, id pack.ID, err error) {
 	}
 }
 
-// bestRate returns the bytes a second of the fastest running attempt since the last tick.
-func (f *fetching) bestRate() float64 {
-	best := 1.0
-	for _, a := range f.running {
-		now := a.holder.Counters.WireReceived.Load()
-		best = max(best, float64(now-a.received)/hedgeTick.Seconds())
-		a.received = now
-	}
-	return best
-}
-
 // A tier orders the holders of a pack before their speed does.
 type tier int
 
@@ -172,36 +149,4 @@ func (h *holder) tier(id pack.ID) tier {
 		return damaged
 	}
 	return unlisted
-}
-
-// start asks the untried holder that should be done soonest. With minRate above
-// zero, only one that has a good copy and is that fast will do.
-func (f *fetching) start(ctx context.Context, minRate float64) bool {
-	r := f.repo
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	candidates := slices.DeleteFunc(slices.Clone(f.untried), func(h *holder) bool {
-		return minRate > 0 && (h.tier(f.pack.ID) > doubted || h.rate() < minRate)
-	})
-	if len(candidates) == 0 {
-		return false
-	}
-	wait := func(h *holder) float64 { return float64(h.pace.owed+f.pack.Size) / h.rate() }
-	h := slices.MinFunc(candidates, func(a, b *holder) int {
-		return cmp.Or(cmp.Compare(a.tier(f.pack.ID), b.tier(f.pack.ID)), cmp.Compare(wait(a), wait(b)))
-	})
-	f.untried = slices.DeleteFunc(f.untried, func(other *holder) bool { return other == h })
-
-	a := &attempt{holder: h, size: cmp.Or(h.account.Packs[f.pack.ID].Size, f.pack.Size), received: h.Counters.WireReceived.Load()}
-	f.running = append(f.running, a)
-	spans := f.spansFor(a.size)
-	h.owe(pack.TotalLen(spans))
-	go func() {
-		a.parts, a.err = h.Read(ctx, r.Keys.Owner, f.pack.ID, spans)
-		r.mu.Lock()
-		h.owe(-pack.TotalLen(spans))
-		r.mu.Unlock()
-		f.ended <- a
-	}()
-	return true
 }

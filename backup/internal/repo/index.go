@@ -9,12 +9,12 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"sync"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/lbfs9p/lbfs/backup/internal/ledger"
 	"github.com/lbfs9p/lbfs/backup/internal/pack"
-	"github.com/lbfs9p/lbfs/backup/internal/secret"
 )
 
 // A Pack is one that a holder lists or the cache remembers, and that is not dead.
@@ -29,63 +29,55 @@ type Pack struct {
 	Bytes  int64 // of its chunks, before compression
 	header pack.HeaderSum
 	runs   []pack.Span
+
+	loading sync.Mutex // held while a Reader loads runs, which may be those that the next one wants
 }
 
 // Reliable reports whether a new snapshot may use the pack's chunks.
 func (p *Pack) Reliable() bool { return p.Copies > 0 && !p.Condemned }
 
-// A Location is where a chunk is.
-type Location struct {
-	Pack     *Pack
-	Off, Len uint32 // within the run
-	Run      uint16
-}
-
 // An Index says where each chunk is. It never changes.
 type Index struct {
 	State  *ledger.State // on which it rests
 	Packs  []*Pack       // best first
-	Chunks map[secret.ChunkID]Location
+	chunks chunkTable
 }
 
-// LoadIndex builds the index as of the last Sync. A chunk that is in several
-// packs is taken from the best.
-func (r *Repo) LoadIndex(ctx context.Context) (*Index, error) {
-	x := &Index{State: r.Ledger.State(), Chunks: map[secret.ChunkID]Location{}}
+// loadIndex builds the index as of the last Sync, from the packs that the filter
+// lets through. A chunk that is in several is taken from the best.
+func (r *Repo) loadIndex(ctx context.Context, filter pack.Filter) (*Index, error) {
+	x := &Index{State: r.Ledger.State()}
 	r.cache.sweep(treeFolder, x.State.Dead)
 	cached := r.cache.sweep(indexFolder, x.State.Dead)
-	x.Packs = r.listPacks(x.State, cached)
+	x.Packs = slices.DeleteFunc(r.listPacks(x.State, cached), func(p *Pack) bool { return !filter.Passes(p.ID) })
 
-	fetched := make([]*head, len(x.Packs))
-	var fetches errgroup.Group
-	fetches.SetLimit(16)
-	for i, p := range x.Packs {
-		if !cached[p.ID] && ctx.Err() == nil {
-			fetches.Go(func() error {
-				fetched[i], p.Err = r.fetchHead(ctx, p.Copy)
-				return nil
-			})
-		}
-	}
-	_ = fetches.Wait() // each pack has its own error
-
+	var adding sync.Mutex
+	var loads errgroup.Group
+	loads.SetLimit(16)
 	for i, p := range x.Packs {
 		if ctx.Err() != nil {
-			return nil, ctx.Err()
+			break
 		}
-		h := fetched[i]
-		fetched[i] = nil
-		if cached[p.ID] {
-			h = r.cache.head(p.ID)
-		}
-		if h == nil && p.Err == nil {
-			h, p.Err = r.fetchHead(ctx, p.Copy)
-		}
-		if p.Err == nil {
-			x.add(p, h)
-		}
+		loads.Go(func() error {
+			h := r.cache.head(p.ID)
+			if h == nil {
+				h, p.Err = r.fetchHead(ctx, p.Copy)
+			}
+			if p.Err == nil {
+				p.describe(h, x.State)
+				adding.Lock()
+				defer adding.Unlock()
+				x.chunks.add(i, &h.index)
+			}
+			return nil
+		})
 	}
-	return x, ctx.Err()
+	_ = loads.Wait() // each pack has its own error
+	if ctx.Err() != nil {
+		return nil, ctx.Err()
+	}
+	x.chunks.seal()
+	return x, nil
 }
 
 func (r *Repo) listPacks(state *ledger.State, cached map[pack.ID]bool) []*Pack {
@@ -132,21 +124,15 @@ func (p *Pack) standing() int {
 	return 0
 }
 
-func (x *Index) add(p *Pack, h *head) {
+// describe fills in what the pack's head says.
+func (p *Pack) describe(h *head, state *ledger.State) {
 	p.Size = h.copy.Size
-	p.Degree = max(p.Degree, h.copy.Degree)
+	p.Degree = max(p.Degree, min(h.copy.Degree, state.MaxDegree))
 	p.Kind = h.index.Kind
 	p.header = h.header
 	p.runs = h.index.RunSpans()
-	for i, run := range h.index.Runs {
-		off := 0
-		for _, chunk := range run.Chunks {
-			if _, better := x.Chunks[chunk.ID]; !better {
-				x.Chunks[chunk.ID] = Location{Pack: p, Run: uint16(i), Off: uint32(off), Len: uint32(chunk.Len)}
-			}
-			off += chunk.Len
-		}
-		p.Bytes += int64(off)
+	for _, run := range h.index.Runs {
+		p.Bytes += int64(run.Size())
 	}
 }
 
@@ -158,7 +144,7 @@ func (r *Repo) fetchHead(ctx context.Context, listed pack.Copy) (*head, error) {
 		asked := length
 		// Each holder is held to the size that it lists, so one that lies spoils only its own answer.
 		spansFor := func(size int64) []pack.Span { return []pack.Span{{Len: min(size, asked)}} }
-		err := r.fetch(ctx, listed, spansFor, func(parts pack.Parts, size int64) error {
+		err := r.fetch(ctx, listed, nil, spansFor, func(parts pack.Parts, size int64) error {
 			index, err := pack.ReadIndex(r.Keys, parts.Data, size)
 			if short, ok := errors.AsType[pack.ShortError](err); ok && short.Need > asked {
 				length = short.Need

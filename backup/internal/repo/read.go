@@ -35,7 +35,8 @@ func (r *Repo) cut(run []byte, want Want) ([]byte, error) {
 }
 
 // readRuns fetches the runs with the given numbers, which are in order, and
-// passes each to use once. Of a damaged pack, it still passes those that are whole.
+// passes each to use once, in bytes that are valid during the call. Of a damaged
+// pack, it still passes those that are whole.
 func (r *Repo) readRuns(ctx context.Context, p *Pack, runs []uint16, use func(run uint16, data []byte)) error {
 	spansFor := func(int64) []pack.Span {
 		plain := make([]pack.Span, len(runs))
@@ -44,7 +45,9 @@ func (r *Repo) readRuns(ctx context.Context, p *Pack, runs []uint16, use func(ru
 		}
 		return pack.SealedSpans(plain, p.Size)
 	}
-	return r.fetch(ctx, p.Copy, spansFor, func(parts pack.Parts, _ int64) error {
+	buf := pack.GetBuffer()
+	defer buf.Release()
+	return r.fetch(ctx, p.Copy, buf[:], spansFor, func(parts pack.Parts, _ int64) error {
 		plain, err := r.Keys.OpenAt(parts, p.Size)
 		if err != nil {
 			return err
@@ -56,8 +59,10 @@ func (r *Repo) readRuns(ctx context.Context, p *Pack, runs []uint16, use func(ru
 
 // decodeRuns returns the runs that could not be decoded, and why.
 func decodeRuns(plain io.ReaderAt, p *Pack, runs []uint16, use func(uint16, []byte)) (failed []uint16, problem error) {
+	buf := runBuffers.Get().(*runBuffer)
+	defer runBuffers.Put(buf)
 	for _, run := range runs {
-		data, err := pack.ReadRun(plain, p.runs[run])
+		data, err := pack.ReadRun(buf[:0], plain, p.runs[run])
 		if err != nil {
 			failed = append(failed, run)
 			problem = err

@@ -66,7 +66,7 @@ func (p *placing) candidates() map[keys.Public]*holder {
 		switch {
 		case !h.up || h.account.Packs.Has(p.label.ID):
 		case h.account.Room < p.size:
-			p.errs = append(p.errs, fmt.Errorf("%s has no room", h.Name))
+			p.errs = append(p.errs, fmt.Errorf("%s has no room: its offer, its disk or your quota there is used up", h.Name))
 		default:
 			candidates[h.Key] = h
 		}

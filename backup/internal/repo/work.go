@@ -31,14 +31,16 @@ type Work struct {
 	repo    *Repo
 	lock    *os.File
 	machine []byte // starts the Body of its notices
+	degree  int
 
 	stopRenewing context.CancelFunc
 	renewer      sync.WaitGroup
 	finished     bool
 }
 
-// Begin waits for its turn, gives notice, and syncs. End must follow.
-func (r *Repo) Begin(ctx context.Context) (*Work, error) {
+// Begin waits for its turn, gives notice, and syncs. End must follow. degree is
+// that of the snapshot to come, or zero if there is none.
+func (r *Repo) Begin(ctx context.Context, degree int) (*Work, error) {
 	lock, err := r.awaitTurn(ctx)
 	if err != nil {
 		return nil, err
@@ -46,7 +48,7 @@ func (r *Repo) Begin(ctx context.Context) (*Work, error) {
 	host, _ := os.Hostname()
 	machineID, _ := os.ReadFile("/etc/machine-id")
 	name := r.Keys.Name(fmt.Appendf(nil, "%q %q %q", host, machineID, r.cache.dir))
-	w := &Work{repo: r, lock: lock, machine: name[:]}
+	w := &Work{repo: r, lock: lock, machine: name[:], degree: degree}
 
 	renewing, stop := context.WithCancel(ctx)
 	w.stopRenewing = stop
@@ -88,7 +90,7 @@ func (w *Work) renew() error {
 	r := w.repo
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	notice := ledger.Record{Kind: ledger.Notice, Expires: time.Now().Add(NoticeLife).Unix(), Retires: w.ownNotices()}
+	notice := ledger.Record{Kind: ledger.Notice, Expires: time.Now().Add(NoticeLife).Unix(), Degree: w.degree, Retires: w.ownNotices()}
 	if r.notice == nil {
 		notice.Seen = r.Ledger.State().Newest
 	} else if time.Until(time.Unix(r.notice.Expires, 0)) < NoticeLife*2/3 {

@@ -60,7 +60,8 @@ type draft struct {
 	size, chunks int
 }
 
-type runBuffer = [runSize + chunkdb.MaxSize]byte
+// A runBuffer fits any run that a Writer makes, and the bytes that a decoder wants beyond its end.
+type runBuffer = [runSize + chunkdb.MaxSize + 64]byte
 
 var runBuffers = sync.Pool{New: func() any { return new(runBuffer) }}
 
@@ -143,7 +144,9 @@ func (w *Writer) startPlacing(d draft) {
 // place fails only if no holder takes the pack.
 func (w *Writer) place(d *draft) error {
 	r := w.repo
-	sealed, err := pack.Seal(r.Keys, &d.index, d.frames)
+	buf := pack.GetBuffer()
+	defer buf.Release()
+	sealed, err := pack.Seal(buf[:0], r.Keys, &d.index, d.frames)
 	if err != nil {
 		return err
 	}

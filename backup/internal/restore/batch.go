@@ -3,6 +3,9 @@
 package restore
 
 import (
+	"slices"
+	"sync"
+
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
@@ -43,10 +46,14 @@ func (b *batch) full() bool { return len(b.files) >= batchFiles || len(b.needs) 
 // fetchBatch settles every file of the batch, and empties it.
 func (t *restorer) fetchBatch() {
 	index := t.reader.Index()
+	if slices.ContainsFunc(t.batch.needs, func(n need) bool { return index.Find(n.id).Pack == nil }) {
+		t.reader.Refresh(t.ctx) // a forget has moved chunks since the save
+		index = t.reader.Index()
+	}
 	var order []*repo.Pack // nil stands for the chunks that are in none
 	inPack := map[*repo.Pack][]need{}
 	for _, n := range t.batch.needs {
-		p := index.Chunks[n.id].Pack
+		p := index.Find(n.id).Pack
 		if inPack[p] == nil {
 			order = append(order, p)
 		}
@@ -79,11 +86,13 @@ func (t *restorer) fetchBatch() {
 }
 
 func (t *restorer) fetchPack(index *repo.Index, needs []need) {
-	w := filler{restorer: t, cursor: cursor{top: t.top}}
+	buf := pendingBuffers.Get().(*[maxPending]byte)
+	defer pendingBuffers.Put(buf)
+	w := filler{restorer: t, cursor: cursor{top: t.top}, pending: buf[:0]}
 	defer w.close()
 	wants := make([]repo.Want, len(needs))
 	for i, n := range needs {
-		wants[i] = repo.Want{ID: n.id, Location: index.Chunks[n.id]}
+		wants[i] = repo.Want{ID: n.id, Location: index.Find(n.id)}
 	}
 	got := make([]bool, len(needs))
 	if wants[0].Pack != nil {
@@ -116,10 +125,13 @@ type filler struct {
 	chunks  int
 }
 
-const maxPending = 1 << 20
+// maxPending is small enough to stay in the processor's cache until it is written.
+const maxPending = 256 << 10
+
+var pendingBuffers = sync.Pool{New: func() any { return new([maxPending]byte) }}
 
 func (w *filler) write(n need, chunk []byte) {
-	if n.file != w.first.file || n.off != w.first.off+int64(len(w.pending)) || len(w.pending) >= maxPending {
+	if n.file != w.first.file || n.off != w.first.off+int64(len(w.pending)) || len(w.pending)+len(chunk) > maxPending {
 		w.flush()
 		w.first = n
 	}

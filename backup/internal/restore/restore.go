@@ -88,11 +88,10 @@ func Run(ctx context.Context, r *repo.Repo, o Options) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	reader, err := r.NewReader(ctx)
+	reader, err := r.NewFollower(ctx, snapshot.Packs)
 	if err != nil {
 		return Result{}, err
 	}
-	reader.Follow = true
 	t := &restorer{
 		ctx: ctx, options: o, repo: r, reader: reader, source: reader.Chunk, asRoot: os.Geteuid() == 0,
 		leaders: map[tree.LinkKey]*file{}, result: Result{Snapshot: snapshot.Record.ID.String()},

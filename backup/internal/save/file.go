@@ -38,7 +38,7 @@ func (p *pass) sink() tree.Sink {
 
 // rely reports whether a chunk need not be stored, and notes the pack that it is in.
 func (p *pass) rely(id secret.ChunkID) bool {
-	if at, ok := p.index.Chunks[id]; ok && at.Pack.Reliable() {
+	if at := p.index.Find(id); at.Pack != nil && at.Pack.Reliable() {
 		p.relied[at.Pack] = true
 		return true
 	}
@@ -77,6 +77,7 @@ func (p *pass) file(at *place, stat *unix.Stat_t, old *tree.Entry) (tree.Entry, 
 	}
 	if old != nil && unchanged(old, &e, stat.Size) && p.relyOnAll(old.Content) {
 		e.Content = old.Content
+		e.Holes = old.Holes
 		e.Xattrs = old.Xattrs
 		return e, nil
 	}
@@ -124,6 +125,11 @@ func (p *pass) read(fd disk.FD) (e tree.Entry, steady bool, err error) {
 	pieces, err := p.readPieces(fd, &before)
 	if err != nil {
 		return e, false, err
+	}
+	for _, piece := range pieces {
+		if piece.IsHole() {
+			e.Holes += piece.Len
+		}
 	}
 	e.Content, err = p.sink().PutPieces(pieces)
 	if err != nil {

@@ -71,7 +71,7 @@ func Run(ctx context.Context, r *repo.Repo, o Options) (Result, error) {
 		return p.result, nil
 	}
 
-	work, err := r.Begin(ctx)
+	work, err := r.Begin(ctx, o.Degree)
 	if err != nil {
 		return Result{}, fmt.Errorf("nothing was saved, and 0 of %d copies reached: %w", o.Degree, err)
 	}
@@ -187,11 +187,16 @@ func (s *saver) publish(ctx context.Context, work *repo.Work, state *ledger.Stat
 	p.snapshot.Files = p.result.Files
 	p.snapshot.Bytes = p.result.Bytes
 	p.snapshot.Skipped = p.result.Skipped
+	ids := make([]pack.ID, len(packs))
+	for i, needed := range packs {
+		ids[i] = needed.ID
+	}
+	p.snapshot.Packs = pack.NewFilter(ids)
 	body, err := p.snapshot.Seal(s.repo.Keys)
 	if err != nil {
 		return Result{}, err
 	}
-	record, copies, reason := work.Finish(ctx, ledger.Record{Kind: ledger.Snapshot, Seen: state.Newest, Body: body})
+	record, copies, reason := work.Finish(ctx, ledger.Record{Kind: ledger.Snapshot, Seen: state.Newest, Degree: degree, Body: body})
 	if copies == 0 {
 		return Result{}, fmt.Errorf("no holder confirmed the snapshot: %w", reason)
 	}

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/lbfs9p/lbfs/backup/internal/disk"
 	"github.com/lbfs9p/lbfs/backup/internal/repo"
 	"github.com/lbfs9p/lbfs/backup/internal/secret"
 	"github.com/lbfs9p/lbfs/backup/internal/store"
@@ -24,8 +25,9 @@ type pass struct {
 	ctx    context.Context
 	index  *repo.Index
 	source tree.Source
-	writer *repo.Writer // nil in a dry run
-	cache  unix.Stat_t  // of our own cache, which is not saved
+	writer *repo.Writer    // nil in a dry run
+	cache  unix.Stat_t     // of our own cache, which is not saved
+	mounts map[uint64]bool // the devices of `lbfs backup mount`, which are not entered
 
 	added  map[secret.ChunkID]struct{}
 	relied map[*repo.Pack]bool
@@ -39,7 +41,7 @@ type pass struct {
 
 func newPass(ctx context.Context, s *saver, reader *repo.Reader) *pass {
 	p := &pass{
-		saver: s, ctx: ctx, index: reader.Index(), source: reader.Chunk,
+		saver: s, ctx: ctx, index: reader.Index(), source: reader.Chunk, mounts: disk.SnapshotMounts(),
 		added: map[secret.ChunkID]struct{}{}, relied: map[*repo.Pack]bool{}, linked: map[tree.LinkKey]tree.Entry{},
 	}
 	_ = unix.Stat(s.repo.CacheHome, &p.cache) // else it matches nothing
@@ -136,7 +138,7 @@ func (p *pass) folder(at *place, stat *unix.Stat_t, old *tree.Entry) (e tree.Ent
 		e.Implied = true
 		e.Modified = tree.Time{}
 	}
-	if p.options.OneFileSystem && stat.Dev != at.device {
+	if stat.Dev != at.device && (p.options.OneFileSystem || p.mounts[stat.Dev]) {
 		at.included = false // a mount point is saved as an empty folder
 	}
 	fd := -1

@@ -8,6 +8,7 @@ import (
 	"hash"
 	"io"
 	"math/bits"
+	"slices"
 	"sync"
 
 	"filippo.io/age"
@@ -55,15 +56,15 @@ func (k *Keys) Name(chunk []byte) ChunkID {
 	return ChunkID(namer.Sum(nil))
 }
 
-// Seal joins the parts, pads them with zeros, and encrypts them as an age file.
-// The padded length is a multiple of unit, which is a power of two.
-func (k *Keys) Seal(unit int, parts ...[]byte) ([]byte, error) {
+// Seal joins the parts, pads them with zeros, and appends them to dst as an age
+// file. The padded length is a multiple of unit, which is a power of two.
+func (k *Keys) Seal(dst []byte, unit int, parts ...[]byte) ([]byte, error) {
 	length := 0
 	for _, part := range parts {
 		length += len(part)
 	}
 	padded := PaddedLength(length, unit)
-	sealed := bytes.NewBuffer(make([]byte, 0, padded+padded/1024+1024))
+	sealed := bytes.NewBuffer(slices.Grow(dst, padded+padded/1024+1024))
 	w, err := age.Encrypt(sealed, k.identity.Recipient())
 	if err != nil {
 		return nil, err

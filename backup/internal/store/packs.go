@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -73,14 +74,16 @@ func (s *Store) forget(e *entry) {
 	delete(s.accounts[e.label.Owner].packs, e.label.ID)
 }
 
-// Read returns parts of a pack, unchecked, and of a damaged one too.
-func (s *Store) Read(owner keys.Public, id pack.ID, spans []pack.Span) (pack.Label, []byte, error) {
+// Read returns parts of a pack, unchecked, and of a damaged one too. They are
+// in buf if they fit.
+func (s *Store) Read(buf []byte, owner keys.Public, id pack.ID, spans []pack.Span) (pack.Label, []byte, error) {
 	f, _, label, err := s.open(owner, id)
 	if err != nil {
 		return pack.Label{}, nil, err
 	}
 	defer f.Close()
-	data := make([]byte, pack.TotalLen(spans))
+	length := int(pack.TotalLen(spans))
+	data := slices.Grow(buf[:0], length)[:length]
 	rest := data
 	for _, span := range spans {
 		if _, err := f.ReadAt(rest[:span.Len], span.Off); err != nil {
@@ -157,8 +160,12 @@ func (s *Store) Drop(p pack.Copy, owner keys.Public, confirmed func(sealed []byt
 	if err != nil || setLeaving(true) != nil {
 		return false
 	}
-	if confirmed(sealed) && s.remove(owner, p.ID, func(e *entry) bool { return e.label.Degree <= p.Degree }) == nil {
-		return true
+	if confirmed(sealed) {
+		maxDegree := s.maxDegree(owner)
+		notRaised := func(e *entry) bool { return min(e.label.Degree, maxDegree) <= p.Degree }
+		if s.remove(owner, p.ID, notRaised) == nil {
+			return true
+		}
 	}
 	_ = setLeaving(false) // it fails only if the pack is gone
 	return false

@@ -120,7 +120,7 @@ func (s *Store) write(label pack.Label, size int64, fetch func() ([]byte, error)
 }
 
 func (s *Store) relabel(label pack.Label) error {
-	_, header, err := s.Read(label.Owner, label.ID, []pack.Span{{Len: pack.HeaderSize}})
+	_, header, err := s.Read(nil, label.Owner, label.ID, []pack.Span{{Len: pack.HeaderSize}})
 	if err != nil {
 		return err
 	}

@@ -224,15 +224,27 @@ func (s *Store) Owners() []keys.Public {
 	return slices.Collect(maps.Keys(s.accounts))
 }
 
+// maxDegree returns the cap that an owner's records put on its labels. It takes mu.
+func (s *Store) maxDegree(owner keys.Public) int {
+	s.mu.Lock()
+	a := s.accounts[owner]
+	s.mu.Unlock()
+	if a == nil {
+		return pack.MaxDegree
+	}
+	return a.ledger.State().MaxDegree
+}
+
 // Inventory lists an owner's packs. The results are the caller's.
 func (s *Store) Inventory(owner keys.Public) (good, damaged pack.Inventory) {
+	maxDegree := s.maxDegree(owner)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	good = pack.Inventory{}
 	damaged = pack.Inventory{}
 	if a := s.accounts[owner]; a != nil {
 		for id, e := range a.packs {
-			p := pack.Copy{ID: id, Size: e.size, Degree: e.label.Degree}
+			p := pack.Copy{ID: id, Size: e.size, Degree: min(e.label.Degree, maxDegree)}
 			if e.damaged {
 				damaged[id] = p
 			} else {

@@ -52,6 +52,7 @@ type Entry struct {
 	Xattrs   []Xattr // by name
 
 	Content Content // of a file, or the listing of a folder
+	Holes   int64   // how many of a file's bytes are in holes
 	Target  string  // of a symbolic link
 	Rdev    uint64  // of a device
 
@@ -141,6 +142,7 @@ func (e *Entry) Code(c *codec.Coder) {
 	case File:
 		e.Changed.code(c)
 		e.Content.Code(c)
+		codec.Uint(c, &e.Holes, e.Content.Size)
 	case Symlink:
 		c.String(&e.Target, maxName)
 	case CharDevice, BlockDevice, FIFO:

@@ -32,6 +32,9 @@ type Snapshot struct {
 	Bytes    int64
 	Skipped  int64 // files and folders that could not be read
 	Root     Entry
+	// Packs is where its chunks were when it was saved. It spares a new machine
+	// the indexes of all the others, unless a forget has moved some since.
+	Packs pack.Filter
 
 	Record *ledger.Record // that it came in
 }
@@ -56,6 +59,7 @@ func (s *Snapshot) Code(c *codec.Coder) {
 	codec.Uint(c, &s.Files, math.MaxInt64)
 	codec.Uint(c, &s.Bytes, math.MaxInt64)
 	codec.Uint(c, &s.Skipped, math.MaxInt64)
+	s.Packs.Code(c)
 	s.Root.Code(c)
 	c.Require(s.Root.Type() == Folder, "the top is not a folder")
 }
@@ -63,7 +67,7 @@ func (s *Snapshot) Code(c *codec.Coder) {
 // Seal returns the body of the snapshot's record.
 func (s *Snapshot) Seal(k *secret.Keys) ([]byte, error) {
 	const paddingUnit = 512
-	return k.Seal(paddingUnit, codec.Append(nil, s))
+	return k.Seal(nil, paddingUnit, codec.Append(nil, s))
 }
 
 // ShortID is how the snapshot is shown. Any longer or shorter start of its record's ID names it too.

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/hugelgupf/p9/linux"
 	"github.com/hugelgupf/p9/p9"
@@ -25,7 +26,9 @@ var errNoHolder = errors.New("it is not `lbfs peer serve`, or is of another vers
 type call struct {
 	conn   *conn
 	fid    lbfsproto.Fid
+	out    []byte // the request is encoded here if it fits; may be nil
 	expect int    // about how long the reply is, so that its reads need not wait for its header
+	in     []byte // the reply goes here if it fits; may be nil
 	sent   func() // if not nil, is called when the last of the request is on its way
 
 	attached answer   // nil once it has been seen
@@ -114,7 +117,7 @@ func (c *call) read(ctx context.Context) ([]byte, error) {
 				return nil, fmt.Errorf("its reply of %d bytes is past the limit", bodyLength)
 			}
 			length += int(bodyLength)
-			reply = make([]byte, 0, min(length, c.expect+pieceSize))
+			reply = slices.Grow(c.in[:0], min(length, c.expect+pieceSize))
 		}
 		if len(piece.Data) != min(pieceSize, length-len(reply)) {
 			return nil, errors.New("its reply has the wrong length")

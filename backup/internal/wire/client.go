@@ -123,7 +123,7 @@ func (c *Client) call(ctx context.Context, request Request, reply codec.Value, c
 	}
 	call.conn = a.conn
 	call.fid = a.conn.newFid()
-	body, refused, err := call.run(ctx, codec.Append([]byte{request.op()}, request))
+	body, refused, err := call.run(ctx, codec.Append(append(call.out[:0], request.op()), request))
 	if err != nil {
 		return err
 	}
@@ -140,7 +140,9 @@ func (c *Client) call(ctx context.Context, request Request, reply codec.Value, c
 // Store gives the holder a pack. If that gets so far, it calls sent when the
 // link is free for the next, which is before the holder has synced.
 func (c *Client) Store(ctx context.Context, label pack.Label, sealed []byte, sent func()) error {
-	return c.call(ctx, &StoreRequest{Label: label, Sealed: sealed}, Done{}, call{sent: sent})
+	buf := pack.GetBuffer()
+	defer buf.Release()
+	return c.call(ctx, &StoreRequest{Label: label, Sealed: sealed}, Done{}, call{out: buf[:], sent: sent})
 }
 
 // Accuse has the holder check its copy of a pack, after it has sent wrong bytes.
@@ -150,11 +152,11 @@ func (c *Client) Accuse(ctx context.Context, owner keys.Public, id pack.ID) {
 
 // Read fetches parts of a pack, of which the first must start with its header.
 // It checks that header against the owner's signature. The caller checks the
-// rest, by the pack's hash or by decrypting it.
-func (c *Client) Read(ctx context.Context, owner keys.Public, id pack.ID, spans []pack.Span) (pack.Parts, error) {
+// rest, by the pack's hash or by decrypting it. The parts are in buf if they fit.
+func (c *Client) Read(ctx context.Context, buf []byte, owner keys.Public, id pack.ID, spans []pack.Span) (pack.Parts, error) {
 	length := pack.TotalLen(spans)
 	var reply ReadReply
-	err := c.call(ctx, &ReadRequest{Owner: owner, ID: id, Spans: spans}, &reply, call{expect: int(length) + 256})
+	err := c.call(ctx, &ReadRequest{Owner: owner, ID: id, Spans: spans}, &reply, call{in: buf, expect: int(length) + 256})
 	if err != nil {
 		return pack.Parts{}, err
 	}

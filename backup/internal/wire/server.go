@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -13,6 +12,7 @@ import (
 	"github.com/hugelgupf/p9/p9"
 
 	"github.com/lbfs9p/lbfs/backup/internal/codec"
+	"github.com/lbfs9p/lbfs/backup/internal/pack"
 	"github.com/lbfs9p/lbfs/lbfsproto/keys"
 	"github.com/lbfs9p/lbfs/srv"
 )
@@ -22,7 +22,11 @@ const maxHeld = 256 << 20
 
 // A Handler answers the request of the member with the key that TLS has proved.
 // It is called concurrently. Its error reaches the member as a Refusal.
-type Handler func(caller keys.Public, request Request) (codec.Value, error)
+type Handler func(caller keys.Public, request Request, scratch Scratch) (codec.Value, error)
+
+// A Scratch returns an empty slice to append about size bytes to. Those, and
+// the slices in the request, are valid until the reply has been encoded.
+type Scratch func(size int64) []byte
 
 // NewAttacher returns what an srv.Server on a TLS listener serves for a holder.
 func NewAttacher(handle Handler) p9.Attacher { return &attacher{handle: handle} }
@@ -58,8 +62,8 @@ type callFile struct {
 	held    *atomic.Int64 // the caller's total
 	charged int64         // this call's share of it
 
-	pieces   [][]byte
-	written  int64
+	buffers  []*pack.Buffer // are released at the close
+	request  []byte
 	answered sync.Once
 	reply    []byte
 }
@@ -80,17 +84,30 @@ func (f *callFile) charge(n int) bool {
 	return true
 }
 
+// scratch is the call's Scratch. It lends a pack's buffer if the size is worth
+// one. The part that stays unused counts against the caller, who must have plenty left.
+func (f *callFile) scratch(size int64) []byte {
+	if size < pieceSize || size > pack.BufferSize || f.held.Load() > maxHeld/4 || !f.charge(pack.BufferSize-int(size)) {
+		return nil
+	}
+	buf := pack.GetBuffer()
+	f.buffers = append(f.buffers, buf)
+	return buf[:0]
+}
+
 func (f *callFile) WriteAt(data []byte, off int64) (int, error) {
 	switch {
-	case off != f.written || f.reply != nil:
+	case off != int64(len(f.request)) || f.reply != nil:
 		return 0, linux.EINVAL
 	case off+int64(len(data)) > maxRequest:
 		return 0, linux.EFBIG
 	case !f.charge(len(data)):
 		return 0, linux.ENOBUFS
 	}
-	f.pieces = append(f.pieces, slices.Clone(data))
-	f.written += int64(len(data))
+	if off == 0 {
+		f.request = f.scratch(int64(len(data))) // a full piece is the first of many
+	}
+	f.request = append(f.request, data...)
 	return len(data), nil
 }
 
@@ -100,14 +117,17 @@ func (f *callFile) ReadAt(data []byte, off int64) (int, error) {
 }
 
 func (f *callFile) answer() {
-	request, err := decodeRequest(slices.Concat(f.pieces...))
-	f.pieces = nil
+	request, err := decodeRequest(f.request)
 	var value codec.Value
 	if err == nil {
-		value, err = f.handle(f.caller, request)
+		value, err = f.handle(f.caller, request, f.scratch)
 	}
 	if err == nil {
-		f.reply = codec.Append(make([]byte, replyHeader), value)
+		var buf []byte
+		if parts, ok := value.(*ReadReply); ok {
+			buf = f.scratch(int64(len(parts.Data)))
+		}
+		f.reply = codec.Append(append(buf, make([]byte, replyHeader)...), value)
 		if len(f.reply) > maxReply || !f.charge(len(f.reply)) {
 			err = errors.New("the reply is past the holder's limit on memory")
 		}
@@ -123,5 +143,8 @@ func (f *callFile) answer() {
 
 func (f *callFile) Close() error {
 	f.held.Add(-f.charged)
+	for _, buf := range f.buffers {
+		buf.Release()
+	}
 	return nil
 }

@@ -78,8 +78,11 @@ func (g *Group) WriteFiles() {
 }
 
 // Join adds a member that holds nothing and runs as uid.
-func (g *Group) Join(name string, uid int) *rig.Rig {
-	member := g.As(uid).With("LBFS_GROUP=" + g.File)
+func (g *Group) Join(name string, uid int) *rig.Rig { return g.Admit(name, g.As(uid)) }
+
+// Admit gives a user a key, and makes it a member that holds nothing.
+func (g *Group) Admit(name string, user *rig.Rig) *rig.Rig {
+	member := user.With("LBFS_GROUP=" + g.File)
 	g.members = append(g.members, strings.TrimSpace(member.Run("keygen"))+" name="+name)
 	g.WriteFiles()
 	return member

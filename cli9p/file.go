@@ -17,6 +17,12 @@ func (c *Client) synthetic(path string) *files.Synthetic {
 	return &files.Synthetic{Session: c.session, Aname: c.aname, Path: path}
 }
 
+// reachesLBFS reports whether the other end is an lbfs server or proxy.
+func (c *Client) reachesLBFS(ctx context.Context) bool {
+	conn, err := c.session.Conn(ctx)
+	return err == nil && conn.Extended()
+}
+
 // find resolves a name, to a file of the tree or to one that the server makes up.
 func (c *Client) find(ctx context.Context, name string, follow bool) (files.File, *files.Synthetic, error) {
 	p := files.Clean(name)
@@ -25,7 +31,7 @@ func (c *Client) find(ctx context.Context, name string, follow bool) (files.File
 	}
 	f, err := files.Resolve(ctx, c.session, p, follow)
 	if dir, base := files.Split(p); errors.Is(err, linux.ENOTDIR) && (base == record.HashesFile || base == record.CtlFile) {
-		if of, err := files.Resolve(ctx, c.session, dir, true); err == nil && of.Mode.IsRegular() && c.session.Extended() {
+		if of, err := files.Resolve(ctx, c.session, dir, true); err == nil && of.Mode.IsRegular() && c.reachesLBFS(ctx) {
 			return files.File{}, c.synthetic(of.Path + "/" + base), nil
 		}
 	}

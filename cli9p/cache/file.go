@@ -111,8 +111,14 @@ func qidOf(n *tree.Node) p9.QID {
 
 func (f *file) Walk(names []string) (qids []p9.QID, _ p9.File, err error) {
 	n := f.current()
-	for _, name := range names {
+	for i, name := range names {
 		switch {
+		case i == len(names)-1 && isSynthetic(n, name):
+			s, err := f.walkToSynthetic(f.ctx, n, name)
+			if err != nil {
+				return qids, nil, err
+			}
+			return append(qids, s.qid()), s, nil
 		case !n.IsDir():
 			err = linux.ENOTDIR
 		case name == "..":

@@ -3,6 +3,7 @@
 package cache
 
 import (
+	"context"
 	"errors"
 
 	"github.com/hugelgupf/p9/linux"
@@ -146,11 +147,19 @@ func (f *file) place() (dir *tree.Node, name string, _ error) {
 		return nil, "", err
 	} else if n.Ino() == f.root.Ino() {
 		return nil, "", linux.EBUSY
-	} else if dir, err = f.parent(n); err != nil {
+	} else if _, err = f.parent(n); err != nil {
 		return nil, "", err
 	}
-	_, name = n.Place()
-	now, err := dir.Lookup(f.ctx, name)
+	return entryOf(f.ctx, n)
+}
+
+// entryOf returns where n was last seen, provided that it is still there.
+func entryOf(ctx context.Context, n *tree.Node) (dir *tree.Node, name string, _ error) {
+	dir, name = n.Place()
+	if dir == nil {
+		return nil, "", linux.ENOENT
+	}
+	now, err := dir.Lookup(ctx, name)
 	if err == nil && now.Ino() != n.Ino() {
 		err = linux.ENOENT
 	}

@@ -43,6 +43,8 @@ func TestAttachKeepsToItsGrant(t *testing.T) {
 	must(err)
 	_, f, err := root.Walk([]string{"..", "f"})
 	must(err)
+	_, ctl, err := f.Walk([]string{"ctl"})
+	must(err)
 	last := func(results ...any) error {
 		err, _ := results[len(results)-1].(error)
 		return err
@@ -53,6 +55,7 @@ func TestAttachKeepsToItsGrant(t *testing.T) {
 		"remove": f.(srv.Remover).Remove(), "renameat": root.RenameAt("f", root, "g"), "link": root.Link(f, "g"), "unlinkat": root.UnlinkAt("f", 0),
 		"create": last(root.Create("g", p9.WriteOnly, 0o644, 0, 0)), "mkdir": last(root.Mkdir("g", 0o755, 0, 0)),
 		"symlink": last(root.Symlink("f", "g", 0, 0)), "mknod": last(root.Mknod("g", p9.ModeNamedPipe, 0, 0, 0, 0)),
+		"ctl": last(ctl.Open(p9.ReadWrite)),
 	} {
 		if !errors.Is(err, linux.EROFS) {
 			t.Errorf("%s: got %v, want EROFS", call, err)

@@ -118,4 +118,7 @@ func TestVerbsWorkThroughAProxy(t *testing.T) {
 	r.Run("put", "-r", "tree", "tree")
 	r.Run("get", "-r", "tree", "out")
 	rig.SameTree(t, s.Home+"/tree", s.Home+"/out")
+	if got, want := r.Run("read", "tree/sub/f/hashes"), s.Run("read", "tree/sub/f/hashes"); got != want || want == "" {
+		t.Errorf("the proxy lists the chunks\n%s\nand the server\n%s", got, want)
+	}
 }

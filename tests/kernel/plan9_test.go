@@ -228,6 +228,37 @@ func TestPlan9ReachesCtlAndHashesAndCallsLeasesBack(t *testing.T) {
 	equal(t, "and counts the commit", strings.Contains(service.read("stats"), "commits_total 1\n"), true)
 }
 
+func TestPlan9ReachesCtlAndHashesThroughAProxy(t *testing.T) {
+	r := rig.New(t)
+	server := r.Serve()
+	rig.WriteFile(t, filepath.Join(server.Dir, "top/sub/shared"), "shared")
+	direct := attachPlan9(t, server.Addr, "top/sub")
+	for name, flags := range map[string][]string{"default": {"-A", "top"}, "behind": {"-A", "top", "--write-behind"}} {
+		p := attachPlan9(t, r.Proxy(server.Addr, flags...).Addr, "sub")
+		equal(t, "the chunk list", p.read("shared/hashes"), direct.read("shared/hashes"))
+		made, err := p.Create("first-"+name, plan9.OWRITE, 0o644)
+		check(t, err)
+		check(t, errorOf(made.Write([]byte("old"))))
+		check(t, made.Close())
+		check(t, p.Wstat("first-"+name, change(func(d *plan9.Dir) { d.Name = name })))
+		equal(t, "that of a new file", strings.HasPrefix(p.read(name+"/hashes"), "0 3 "), true)
+		equal(t, "the mode of ctl", p.stat(name+"/ctl").Mode, 0o600)
+		p.refuses("Permission denied", errorOf(p.Open(name+"/hashes", plan9.OWRITE)))
+
+		ctl := p.open(name+"/ctl", plan9.ORDWR|plan9.OTRUNC)
+		p.refuses("Invalid argument", errorOf(fmt.Fprintln(ctl, "nonsense")))
+		check(t, errorOf(fmt.Fprintf(ctl, "mktmpfile\ntmpwrite 0 7\nshared!")))
+		answers, err := io.ReadAll(ctl)
+		check(t, err)
+		equal(t, "the answers", strings.HasPrefix(string(answers), "error "), true)
+		check(t, errorOf(fmt.Fprintf(ctl, "committmp 7 %x", sha256.Sum256([]byte("shared!")))))
+		equal(t, "before the clunk", p.read(name), "old")
+		check(t, ctl.Close())
+		equal(t, "through the cache", p.read(name), "shared!")
+		equal(t, "on the server", direct.read(name), "shared!")
+	}
+}
+
 func mountPlan9(t *testing.T, g guest) {
 	const files = "mkdir big full; echo text >full/f; chmod 444 full/f; cd big; seq 300 | xargs touch"
 	eachRoute(t, unprivileged, files, func(t *testing.T, to route) {

@@ -34,27 +34,43 @@ type Synthetic struct {
 type handle struct {
 	conn   *conn.Conn
 	fid    lbfsproto.Fid
+	passed []lbfsproto.Fid     // on the way to fid
 	before []lbfsproto.Message // goes in one flight with the first request
+}
+
+// reach returns a handle, which must be freed.
+func (s *Synthetic) reach(ctx context.Context) (*handle, error) {
+	c, err := s.Session.Conn(ctx)
+	if err != nil {
+		return nil, err
+	}
+	h := &handle{conn: c, fid: c.NewFid()}
+	h.before = []lbfsproto.Message{&lbfsproto.Tattach{Fid: h.fid, Afid: lbfsproto.NoFid, Aname: s.Aname, UID: p9.NoUID}}
+	for names := range slices.Chunk(strings.FieldsFunc(s.Path, func(r rune) bool { return r == '/' }), maxWalk) {
+		next := c.NewFid()
+		h.before = append(h.before, &lbfsproto.Twalk{Fid: h.fid, NewFid: next, Names: names})
+		h.passed = append(h.passed, h.fid)
+		h.fid = next
+	}
+	return h, nil
+}
+
+// free clunks the fids that are left.
+func (h *handle) free() {
+	h.conn.FreeFid(h.fid)
+	for _, fid := range h.passed {
+		h.conn.FreeFid(fid)
+	}
 }
 
 // with calls f with a handle, which is clunked afterwards.
 func (s *Synthetic) with(ctx context.Context, f func(*handle) error) error {
-	c, err := s.Session.Conn(ctx)
+	h, err := s.reach(ctx)
 	if err != nil {
 		return err
 	}
-	h := &handle{conn: c, fid: c.NewFid()}
-	defer c.FreeFid(h.fid)
-	h.before = []lbfsproto.Message{&lbfsproto.Tattach{Fid: h.fid, Afid: lbfsproto.NoFid, Aname: s.Aname, UID: p9.NoUID}}
-	for names := range slices.Chunk(strings.FieldsFunc(s.Path, func(r rune) bool { return r == '/' }), maxWalk) {
-		next := c.NewFid()
-		defer c.FreeFid(next)
-		h.before, h.fid = append(h.before, &lbfsproto.Twalk{Fid: h.fid, NewFid: next, Names: names}), next
-	}
-	if err = f(h); errors.Is(err, conn.ErrLost) {
-		return fmt.Errorf("%w: %w", session.ErrAway, err)
-	}
-	return err
+	defer h.free()
+	return f(h)
 }
 
 func (h *handle) open(mode p9.OpenFlags) {
@@ -65,7 +81,15 @@ func (h *handle) open(mode p9.OpenFlags) {
 func (h *handle) do(ctx context.Context, m lbfsproto.Message) (lbfsproto.Message, error) {
 	flight := append(h.before, m)
 	h.before = nil
+	return h.send(ctx, flight...)
+}
+
+// send returns the reply to the last of a flight.
+func (h *handle) send(ctx context.Context, flight ...lbfsproto.Message) (lbfsproto.Message, error) {
 	replies, err := h.conn.Do(ctx, lbfsproto.Urgent, flight...)
+	if errors.Is(err, conn.ErrLost) {
+		return nil, fmt.Errorf("%w: %w", session.ErrAway, err)
+	}
 	for i, r := range replies {
 		if walk, ok := r.(*lbfsproto.Rwalk); ok && len(walk.QIDs) < len(flight[i].(*lbfsproto.Twalk).Names) {
 			return nil, linux.ENOENT

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"strings"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/mirror"
 	"github.com/lbfs9p/lbfs/cli9p/internal/remote"
 	"github.com/lbfs9p/lbfs/cli9p/internal/session"
 	"github.com/lbfs9p/lbfs/lbfsproto"
@@ -58,6 +59,9 @@ func (r *run) open(ctx context.Context, cfg session.Config) (*session.Session, e
 	}
 	return session.Open(ctx, cfg)
 }
+
+// servedRoot returns the top of the session's tree, as the server has just described it.
+func (r *run) servedRoot() mirror.File { return mirror.File{Attr: r.session.Info().Root} }
 
 // refusalIn returns the words of a host that was reached, but cannot serve the folder.
 func refusalIn(err error) (string, bool) {

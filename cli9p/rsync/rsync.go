@@ -44,32 +44,6 @@ Any other is refused.
 ` + options.Usage()
 }
 
-// An exitCode has rsync's meaning.
-type exitCode int
-
-const (
-	exitUsage       exitCode = 1
-	exitSelecting   exitCode = 3
-	exitIO          exitCode = 11
-	exitConnection  exitCode = 12
-	exitInterrupted exitCode = 20
-	exitPartial     exitCode = 23
-	exitVanished    exitCode = 24
-	exitMaxDelete   exitCode = 25
-)
-
-// A fatal is an error that ends the run with a certain code.
-type fatal struct {
-	code exitCode
-	error
-}
-
-func (f fatal) Unwrap() error { return f.error }
-
-func fatalf(code exitCode, format string, args ...any) error {
-	return fatal{code, fmt.Errorf(format, args...)}
-}
-
 // Run carries out a command line, without the program's name, and returns
 // rsync's exit code. It has printed any errors. The option -e sets $LBFS_SSH
 // for the whole process.
@@ -78,10 +52,10 @@ func (c *Command) Run(ctx context.Context, args []string) int {
 	switch {
 	case errors.Is(err, options.ErrUnreadable):
 		complain(c.Stderr, "%v", err)
-		return int(exitIO)
+		return exitIO
 	case err != nil:
 		complain(c.Stderr, "%v; see `lbfs rsync --help`", err)
-		return int(exitUsage)
+		return exitUsage
 	case o.Help:
 		fmt.Fprint(c.Stdout, "Usage: lbfs rsync [OPTION...] SRC... DEST\n\n", Usage())
 		return 0
@@ -93,7 +67,7 @@ func (c *Command) Run(ctx context.Context, args []string) int {
 	r := &run{Options: o, command: c, job: &mirror.Job{Options: o.Options}}
 	r.report = newReport(o, c.Stdout, c.Stderr)
 	defer r.close()
-	return int(r.conclude(ctx, r.copy(ctx)))
+	return r.conclude(ctx, r.copy(ctx))
 }
 
 // A run is one copy.
@@ -159,7 +133,7 @@ func (r *run) carrier(ctx context.Context, top *mirror.Node, chosen *choice) mir
 }
 
 // conclude prints how the run has ended, and returns its code.
-func (r *run) conclude(ctx context.Context, err error) exitCode {
+func (r *run) conclude(ctx context.Context, err error) int {
 	stderr := r.command.Stderr
 	if ctx.Err() != nil {
 		complain(stderr, "interrupted")

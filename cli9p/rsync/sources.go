@@ -180,6 +180,10 @@ func (r *run) lookUp(ctx context.Context, items []item) map[lookup]*answer {
 			}
 			a := new(answer)
 			found[q] = a
+			if q.path == "" { // only a server has that path
+				a.File = r.servedRoot()
+				continue
+			}
 			g.Go(func() error {
 				a.File, a.err = r.job.Source.Stat(ctx, q.path, q.follow)
 				return nil

@@ -118,7 +118,7 @@ func (r *run) makeTop(ctx context.Context, top *mirror.Node, dst *mirror.File) e
 
 func (r *run) folderMode() p9.FileMode { return p9.ModeDirectory | 0o777&^r.Umask }
 
-func (r *run) aboutDest(code exitCode, err error) error {
+func (r *run) aboutDest(code int, err error) error {
 	if _, ok := errors.AsType[fatal](err); ok || errors.Is(err, session.ErrAway) {
 		return err
 	}
@@ -247,7 +247,7 @@ func (t *remoteTarget) serve(ctx context.Context, p hostPath, names int) (err er
 
 func (t *remoteTarget) look(ctx context.Context) (err error) {
 	if t.path == "" {
-		t.was = mirror.File{Attr: t.tree.Session.Info().Root}
+		t.was = t.servedRoot()
 		return nil
 	}
 	t.was, err = t.tree.Stat(ctx, t.path, true)

@@ -301,6 +301,25 @@ func TestAnyNameComesBack(t *testing.T) {
 	}
 }
 
+func TestNewFoldersAreMadeTogetherHoweverDeep(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t)
+	server, src := r.Serve(), r.Mkdir("src")
+	const depth = 40
+	rig.WriteFile(t, src+strings.Repeat("/d", depth)+"/f", "deep")
+	// A busy machine splits batches, which can only add calls.
+	for attempt := range 5 {
+		dst := fmt.Sprint("tree", attempt)
+		calls := strings.Count(r.Try("-D", "-a", server.Addr, "put", "-r", src, dst).Stderr, " Twrite ")
+		rig.SameTree(t, src, server.Dir+"/"+dst)
+		if calls > 0 && calls < depth {
+			return
+		}
+		t.Logf("%d calls", calls)
+	}
+	t.Error("each folder took a call of its own")
+}
+
 func TestAnUnchangedFileOfATreeCostsAboutAByte(t *testing.T) {
 	t.Parallel()
 	r := rig.New(t)

@@ -138,6 +138,9 @@ func (g *gardener) command(dir string) command {
 	}
 	// After an error in the source, rsync has deleted some files and lbfs deletes none.
 	follows := maybe(8, "-L")
+	if i := slices.Index(c.options, "-pX"); follows && i >= 0 { // rsync drops those of a file that it has reached by a link
+		c.options[i] = "-p"
+	}
 	if recursive && !follows && maybe(2, pick(g, "--delete", "--delete", "--delete-excluded")) {
 		maybe(6, "--max-delete="+pick(g, "0", "1000"))
 	}

@@ -83,9 +83,7 @@ func (u *Upload) Carry(ctx context.Context, t *mirror.Transfer) (got mirror.Carr
 	f := &upload{Upload: u, Transfer: t}
 	f.got.InPlace = true // until a name changes
 	err := local.Steadily(ctx, t.Src.Path, func(v *local.Version) error {
-		if u.turns != nil && v.Size() >= minCommon && !t.Twin.Exists() && u.tree.Session.Extended() {
-			defer u.turns.take(ctx, v, v.Size())()
-		}
+		defer u.takeTurn(ctx, t, v, v.Size())()
 		return f.send(ctx, v)
 	})
 	if f.last != nil {
@@ -155,15 +153,15 @@ func (f *upload) prepare(v *local.Version, old mirror.File) {
 	f.last = up
 }
 
-// replace commits a new file beside the destination, and renames it.
+// replace commits a new file beside the destination, and renames it in the same call.
 func (f *upload) replace(ctx context.Context, set record.Set, run func(context.Context) error) error {
 	f.got.InPlace = false
 	dir, _ := files.Split(f.Dst.Path)
 	temp := files.TempName()
-	if err := f.commit(ctx, mirror.File{Path: mirror.Join(dir, temp)}, set, run); err != nil {
-		return err
-	}
-	return f.tree.Replace(ctx, f.Dst.Path, temp)
+	return f.tree.Replace(ctx, f.Dst.Path, temp, func(rename *record.Rename) error {
+		f.last.Then = []record.Record{rename}
+		return f.commit(ctx, mirror.File{Path: mirror.Join(dir, temp)}, set, run)
+	})
 }
 
 // commit aims the attempt at dst, calls run, and notes any flaw.

@@ -5,6 +5,7 @@ package carry
 // goes wrong is then sent by itself.
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"crypto/rand"
@@ -30,12 +31,6 @@ import (
 const (
 	batchSize = 192 << 10
 	guessSize = 4 << 20
-)
-
-// The sizes up to which a transfer.Upload would ask nothing either: of a new file, and of one that has an old version.
-const (
-	maxUnasked     = 16 << 10
-	maxUnaskedEdit = 1 << 10
 )
 
 type batches struct {
@@ -67,9 +62,17 @@ func (p *parcel) extents() []record.Range {
 	return record.Extend(nil, record.Range{Len: int64(len(p.data))})
 }
 
+func (p *parcel) content() *transfer.Content {
+	c := &transfer.Content{Extents: p.extents(), Size: int64(len(p.data)), Data: bytes.NewReader(p.data)}
+	if p.Dst.Mode.IsRegular() {
+		c.Like = []*transfer.Version{p.Dst.Version()}
+	}
+	return c
+}
+
 // fitsBatch reports whether a file is small and plain enough.
 func (u *Upload) fitsBatch(ctx context.Context, t *mirror.Transfer) bool {
-	small := isSentWhole(t) || t.Src.Size <= record.PieceSize && guessFor(t) != nil
+	small := t.Src.Size < resumable || t.Src.Size <= record.PieceSize && guessFor(t) != nil
 	return u.batches != nil && small && t.Set.Mode <= 0o777 && u.tree.Batches(ctx)
 }
 
@@ -102,11 +105,13 @@ func (u *Upload) carryInBatch(ctx context.Context, t *mirror.Transfer) (mirror.C
 	if guessFor(t) != nil {
 		u.batches.guesses.Do(ctx, p, size)
 	}
-	if errors.Is(p.err, errWrongGuess) {
+	switch {
+	case !errors.Is(p.err, errWrongGuess):
+	case size < resumable:
+		defer u.takeTurn(ctx, t, bytes.NewReader(p.data), size)()
+		u.batches.contents.Do(ctx, p, size)
+	default:
 		p.err = remote.ErrAlone
-		if isSentWhole(t) {
-			u.batches.contents.Do(ctx, p, size)
-		}
 	}
 	return mirror.Carried{Size: size, InPlace: p.inPlace}, p.err
 }
@@ -124,42 +129,44 @@ func guessFor(t *mirror.Transfer) *mirror.File {
 	return nil
 }
 
-// isSentWhole reports whether a file is too small for the server to be asked what it has of it.
-func isSentWhole(t *mirror.Transfer) bool {
-	return t.Src.Size <= maxUnaskedEdit || t.Src.Size <= maxUnasked && !t.Dst.Mode.IsRegular()
-}
-
 // sendGuesses has the server copy each file from its guess. The batch's one sum shows whether all were right.
 func (u *Upload) sendGuesses(ctx context.Context, parcels []*parcel) {
-	u.sendBatch(ctx, parcels, errWrongGuess, func(w *record.TmpWrite, p *parcel) {
-		w.Add(record.Op{Kind: record.OpCopy, Source: len(w.Sources), Len: int64(len(p.data))})
-		w.Sources = append(w.Sources, record.Source{Path: guessFor(p.Transfer).Path})
+	u.sendBatch(ctx, parcels, errWrongGuess, func(b *record.Batch) error {
+		write := &record.TmpWrite{Tmp: b.Tmp}
+		var sums []record.Sum
+		for i, p := range parcels {
+			write.Add(record.Op{Kind: record.OpCopy, Source: i, Len: int64(len(p.data))})
+			write.Sources = append(write.Sources, record.Source{Path: guessFor(p.Transfer).Path})
+			sums = append(sums, record.SumPieces(p.extents(), []record.Sum{sha256.Sum256(p.data)}))
+		}
+		b.Sum = record.SumWrites(sums)
+		return u.tree.Session.Call(ctx, lbfsproto.Bulk, write, b)
 	})
 }
 
+// sendContents sends what the server lacks of each file.
 func (u *Upload) sendContents(ctx context.Context, parcels []*parcel) {
-	u.sendBatch(ctx, parcels, remote.ErrAlone, func(w *record.TmpWrite, p *parcel) { w.AddLiteral(p.data) })
+	u.sendBatch(ctx, parcels, remote.ErrAlone, func(b *record.Batch) error {
+		bundle := &transfer.Bundle{Session: u.tree.Session, Tmp: b.Tmp, Background: true}
+		bundle.Commit = func(sums []record.Sum) []record.Record {
+			b.Sum = record.SumWrites(sums)
+			return []record.Record{b}
+		}
+		for _, p := range parcels {
+			if len(p.data) > 0 {
+				bundle.Files = append(bundle.Files, p.content())
+			}
+		}
+		return bundle.Run(ctx)
+	})
 }
 
-// sendBatch makes one call. describe adds the bytes of a parcel to it, and
+// sendBatch calls send with the batch that writes parcels, which it has sorted.
 // refused is the outcome of all parcels if the server takes none.
-func (u *Upload) sendBatch(ctx context.Context, parcels []*parcel, refused error, describe func(*record.TmpWrite, *parcel)) {
+func (u *Upload) sendBatch(ctx context.Context, parcels []*parcel, refused error, send func(*record.Batch) error) {
 	b, err := u.plan(parcels)
-	write := &record.TmpWrite{Tmp: b.Tmp}
-	var sums []record.Sum
-	for _, p := range parcels {
-		if len(p.data) > 0 {
-			describe(write, p)
-			sums = append(sums, record.SumPieces(p.extents(), []record.Sum{sha256.Sum256(p.data)}))
-		}
-	}
-	b.Sum = record.SumWrites(sums)
-	call := []record.Record{write, &b.Batch}
-	if len(sums) == 0 {
-		call = call[1:]
-	}
 	if err == nil {
-		err = u.tree.Session.Call(ctx, lbfsproto.Bulk, call...)
+		err = send(&b.Batch)
 	}
 	if err = remote.OutcomeOf(ctx, err); errors.Is(err, remote.ErrAlone) {
 		err = refused

@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/lbfs9p/lbfs/chunkdb"
+	"github.com/lbfs9p/lbfs/cli9p/internal/mirror"
 )
 
 const (
@@ -18,6 +19,14 @@ const (
 type turns struct {
 	mu      sync.Mutex
 	senders map[uint64]chan struct{} // by chunk: closed when its upload has ended; guarded by mu
+}
+
+// takeTurn is turns.take for a file that may have something in common with another.
+func (u *Upload) takeTurn(ctx context.Context, t *mirror.Transfer, file io.ReaderAt, size int64) (end func()) {
+	if u.turns == nil || size < minCommon || t.Twin.Exists() || !u.tree.Session.Extended() {
+		return func() {}
+	}
+	return u.turns.take(ctx, file, size)
 }
 
 // take waits for the turn of a file, and returns the function that ends it.

@@ -28,7 +28,7 @@ type Partial struct {
 // OpenPartial makes the file name in dir, or takes over the one that an earlier
 // download left. If that is in use, or is not such a file, it makes another.
 func OpenPartial(dir *os.Root, name string) (*Partial, error) {
-	f, err := dir.OpenFile(name, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+	f, err := dir.OpenFile(name, os.O_RDWR|os.O_CREATE|os.O_EXCL|nonBlocking, 0o600)
 	made := err == nil
 	if errors.Is(err, fs.ErrExist) {
 		if f, _, err = OpenRegular(dir, name, os.O_RDWR); err != nil {

@@ -79,6 +79,13 @@ type Dest interface {
 	Sync(ctx context.Context, dir string) error
 }
 
+// An EarlyMaker is a Dest that can make a folder together with the one above it.
+type EarlyMaker interface {
+	// MakeEarly is Make for a folder whose parent is being made. If it reports
+	// that it has not made it, Make is called once the parent is there.
+	MakeEarly(ctx context.Context, f File) bool
+}
+
 // A Carrier moves the contents of regular files from a Source to a Dest. It
 // marks the errors that are about the source with OfSource.
 type Carrier interface {

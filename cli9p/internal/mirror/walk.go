@@ -101,15 +101,26 @@ func (j *Job) prepare(ctx context.Context, f *folder) {
 	}
 	made := File{Path: f.dst.Path}
 	made.Mode = j.modeFor(f.pair)&^SetID | 0o700
+	var early *task
+	var isThere bool // set by early
+	if maker, ok := j.Dest.(EarlyMaker); ok && f.parent.made {
+		early = j.start(ctx, made.Path, func() error {
+			isThere = maker.MakeEarly(ctx, made)
+			return nil
+		})
+	}
 	f.usable = j.start(ctx, made.Path, func() error {
 		f.parent.renamed.Store(true)
+		if isThere {
+			return nil
+		}
 		if f.dst.Exists() {
 			if err := j.Dest.Remove(ctx, f.dst); err != nil {
 				return err
 			}
 		}
 		return j.Dest.Make(ctx, made, noChange, false)
-	}, j.use(ctx, f.parent))
+	}, early, j.use(ctx, f.parent))
 }
 
 // use returns the task after which the names in f can be changed.

@@ -93,21 +93,35 @@ func (t *Tree) together(ctx context.Context, path string, step record.Step) erro
 	return c.err
 }
 
-func (t *Tree) sendChanges(ctx context.Context, changes []*change) {
+// batchOf sorts changes, so that a folder is made before those in it, and returns their batch.
+func batchOf(changes []*change) *Batch {
 	slices.SortFunc(changes, func(a, b *change) int { return cmp.Compare(a.path, b.path) })
 	b := new(Batch)
+	isMade := map[string]bool{}
 	for _, c := range changes {
-		s := &c.step
-		if s.Kind != record.StepMake {
-			s.File = b.File(c.path)
+		if dir, _ := files.Split(c.path); c.step.Kind != record.StepSetAttr && !isMade[dir] {
+			b.File(dir)
 		}
-		if s.Kind != record.StepSetAttr {
-			s.Dir, s.Name = b.Folder(c.path)
+		if c.step.Kind == record.StepMake {
+			isMade[c.path] = true
+		} else {
+			c.step.File = b.File(c.path)
 		}
 	}
 	for _, c := range changes {
-		b.Add(c.step)
+		if c.step.Kind != record.StepSetAttr {
+			c.step.Dir, c.step.Name = b.Folder(c.path)
+		}
+		i := b.Add(c.step)
+		if c.step.Kind == record.StepMake {
+			b.slots[c.path] = b.Steps[i].File
+		}
 	}
+	return b
+}
+
+func (t *Tree) sendChanges(ctx context.Context, changes []*change) {
+	b := batchOf(changes)
 	err := OutcomeOf(ctx, t.call(ctx, &b.Batch))
 	failed := b.Failed()
 	for i, c := range changes {

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"time"
 
 	"github.com/hugelgupf/p9/linux"
 	"github.com/hugelgupf/p9/p9"
@@ -117,6 +118,11 @@ func (t *Tree) Make(ctx context.Context, f files.File, set record.Set, replace b
 	return err
 }
 
+// MakeEarly implements mirror.EarlyMaker.
+func (t *Tree) MakeEarly(ctx context.Context, f files.File) bool {
+	return t.together(ctx, f.Path, record.Step{Kind: record.StepMake, Mode: f.Mode}) == nil
+}
+
 // Link implements mirror.Dest.
 func (t *Tree) Link(ctx context.Context, old, path string, replace bool) error {
 	return t.place(ctx, path, replace, func(dir record.Ref, name string) []record.Record {
@@ -131,19 +137,27 @@ func (t *Tree) place(ctx context.Context, path string, replace bool, make func(d
 		return t.call(ctx, make(dir, name)...)
 	}
 	temp := files.TempName()
-	return t.Replace(ctx, path, temp, make(dir, temp)...)
+	return t.Replace(ctx, path, temp, func(rename *record.Rename) error {
+		return t.call(context.WithoutCancel(ctx), append(make(dir, temp), rename)...)
+	})
 }
 
-// Replace sends some records, and then renames temp, which is beside path, to
-// that. After a failure, it removes temp.
-func (t *Tree) Replace(ctx context.Context, path, temp string, first ...record.Record) error {
+// Replace gives path to a new file. send must make that beside it under the
+// name temp, and then send rename. After a failure, Replace removes temp.
+func (t *Tree) Replace(ctx context.Context, path, temp string, send func(rename *record.Rename) error) error {
 	dir, name := entry(path)
-	ctx = context.WithoutCancel(ctx) // an interrupt must not leave temp behind
 	rename := &record.Rename{Dir: dir, Name: temp, NewDir: dir, NewName: name}
-	err := t.call(ctx, append(first, rename)...)
-	if err != nil && !errors.Is(err, session.ErrAway) || rename.Reply.Old != nil { // both may be names of one file
-		_ = t.call(ctx, &record.Remove{Dir: dir, Name: temp}) // it may never have been made
+	err := send(rename)
+	bothNamesStay := rename.Reply.Old != nil // they were names of one file
+	if (err == nil || errors.Is(err, session.ErrAway)) && !bothNamesStay {
+		return err
 	}
+	if ctx.Err() != nil { // an interrupt must not leave temp behind, nor wait long for a silent server
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
+		defer cancel()
+	}
+	_ = t.call(ctx, &record.Remove{Dir: dir, Name: temp}) // it may never have been made
 	return err
 }
 

@@ -17,7 +17,8 @@ type Upload struct {
 	Session *session.Session
 	// Commit is complete but for its Sum, and its Tmp if that is zero. Run fills in its Reply.
 	Commit *record.CommitTmp
-	Data   io.ReaderAt // has the commit's extents
+	Data   io.ReaderAt     // has the commit's extents
+	Then   []record.Record // go in the commit's call, after it
 
 	Like []*Version // as in Content
 	Have Holdings   // or nil
@@ -43,7 +44,7 @@ func (u *Upload) Run(ctx context.Context) error {
 		Files: []*Content{{Extents: u.Commit.Extents, Size: u.Commit.Size, Data: u.Data, Like: u.Like}},
 		Commit: func(sums []record.Sum) []record.Record {
 			u.Commit.Sum = sums[0]
-			return []record.Record{u.Commit}
+			return append([]record.Record{u.Commit}, u.Then...)
 		},
 	}
 	err := b.Run(ctx)
@@ -53,7 +54,7 @@ func (u *Upload) Run(ctx context.Context) error {
 
 // Recommit sends the commit again, after it was refused and has been amended.
 func (u *Upload) Recommit(ctx context.Context) error {
-	err := u.Session.Call(ctx, lbfsproto.Urgent, u.mkTmp(), u.Commit)
+	err := u.Session.Call(ctx, lbfsproto.Urgent, append([]record.Record{u.mkTmp(), u.Commit}, u.Then...)...)
 	if errors.Is(err, linux.EBADMSG) {
 		return u.Run(ctx)
 	}

@@ -19,7 +19,7 @@ const (
 
 var everyday = &group{
 	name: "everyday", shape: rig.Home, layout: []table{bytesTable, timeTable}, chart: "Everyday work",
-	cases: []*workload{{
+	cases: overSSHToo([]*workload{{
 		name: "save", about: "three edits to a 0.6 MB text, saved through a temporary name", inputs: []*input{prose},
 		seed: seedText, warm: readAll, act: `cp $IN/prose/edited book.new; mv book.new book`, writes: true,
 	}, {
@@ -54,7 +54,15 @@ var everyday = &group{
 	}, {
 		name: "peek", about: "the first 4 KB of the binary, which was never read", inputs: []*input{binary},
 		seed: seedBinary, act: `head -c 4096 tool | cksum`,
-	}},
+	}}),
+}
+
+// overSSHToo adds the mount over ssh, which is the fair match for sshfs and rsync.
+func overSSHToo(cases []*workload) []*workload {
+	for _, w := range cases {
+		w.only = append([]*system{lbfsOverSSH}, compared...)
+	}
+	return cases
 }
 
 var changes = &group{

@@ -25,7 +25,7 @@ var (
 	fat  = randomInput("fat", fatSize)
 	bulk = randomInput("bulk", 16<<20)
 
-	copiers = []*system{lbfs, rsync}
+	copiers = []*system{lbfs, rsync, lbfsRsync}
 	mounts  = []*system{lbfs, sshfs}
 	alone   = []*system{lbfs}
 )

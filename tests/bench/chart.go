@@ -65,13 +65,13 @@ func drawChart(all results) []byte {
 	c, height := &chart{decades: 1}, plotTop+10
 	var shown []*group
 	for _, g := range groups {
-		cases, on := g.measured(all)
+		cases, _ := g.measured(all)
 		if g.chart == "" || len(cases) == 0 {
 			continue
 		}
 		shown, height = append(shown, g), height+(len(cases)+2)*rowHeight
 		for _, w := range cases {
-			for _, s := range on {
+			for _, s := range charted {
 				for c.x(all[key(w, s)].total()) > plotRight {
 					c.decades++
 				}
@@ -82,7 +82,7 @@ func drawChart(all results) []byte {
 	c.add(`<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" role="img">`, chartWidth, height)
 	c.add(`<title>%s</title><style>%s</style><rect class="paper" width="100%%" height="100%%" rx="6"/>`, title, chartStyle)
 	c.text("head", 16, 28, title)
-	for i, s := range compared {
+	for i, s := range charted {
 		x := float64(24 + 110*i)
 		c.mark(s, x, 54, s.title)
 		c.text("key", x+13, 58, s.title)
@@ -97,7 +97,7 @@ func drawChart(all results) []byte {
 
 // group draws a heading, the rows and a scale, and returns where they end.
 func (c *chart) group(g *group, all results, y int) int {
-	cases, on := g.measured(all)
+	cases, _ := g.measured(all)
 	top := y + rowHeight
 	bottom := top + len(cases)*rowHeight
 	c.text("head", 16, top-7, g.chart)
@@ -115,7 +115,7 @@ func (c *chart) group(g *group, all results, y int) int {
 	for i, w := range cases {
 		middle := top + i*rowHeight + rowHeight/2
 		c.text("case", plotLeft-14, middle+5, w.name)
-		for _, s := range on {
+		for _, s := range charted {
 			if r, ok := all[key(w, s)]; ok {
 				c.mark(s, c.x(r.total()), middle, fmt.Sprintf("%s, %s: %s", w.name, s.title, showBytes(r.total())))
 			}

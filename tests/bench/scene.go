@@ -24,6 +24,7 @@ type scene struct {
 	mount      *rig.Mount // nil unless dir is a mount of an lbfs server
 	forgetful  bool       // it keeps no contents, and is not told of changes
 	modeless   bool       // it does not keep modes
+	bySeconds  bool       // it compares times only to the second
 
 	acted chan struct{} // closed when act has ended
 }
@@ -59,6 +60,9 @@ func (s *scene) prepare(on *system) {
 			s.mount.Restart()
 			s.sh(s.dir, w.warm)
 		}
+	}
+	if s.bySeconds {
+		time.Sleep(time.Second)
 	}
 	s.sh(s.dir, w.local)
 }

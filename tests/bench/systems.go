@@ -24,16 +24,24 @@ var (
 	noReuse = &system{"noreuse", "no reuse", true, func(s *scene) { startLBFS(s, s.rig.With("LBFS_NO_REUSE=1")) }}
 	lbfs    = &system{"lbfs", "lbfs", false, func(s *scene) { startLBFS(s, s.rig) }}
 	sshfs   = &system{"sshfs", "sshfs", true, startSSHFS}
-	rsync   = &system{"rsync", "rsync", false, startRsync}
-	disk    = &system{"disk", "local disk", false, func(s *scene) { s.dir = s.export }}
-	rclone  = &system{"rclone", "rclone", false, startRclone}
+	rsync   = &system{"rsync", "rsync", false, func(s *scene) {
+		// Without nanoseconds, it misses a change within the second that keeps the size.
+		startCopier(s, "rsync", "--modify-window=-1")
+	}}
+	disk   = &system{"disk", "local disk", false, func(s *scene) { s.dir = s.export }}
+	rclone = &system{"rclone", "rclone", false, startRclone}
 
-	behind        = &system{"behind", "write-behind", false, func(s *scene) { startLBFS(s, s.rig, writeBehind) }}
-	lbfsOverSSH   = &system{"lbfs-ssh", "lbfs over ssh", false, func(s *scene) { startOverSSH(s) }}
+	behind      = &system{"behind", "write-behind", false, func(s *scene) { startLBFS(s, s.rig, writeBehind) }}
+	lbfsOverSSH = &system{"lbfs-ssh", "lbfs over ssh", false, func(s *scene) { startOverSSH(s) }}
+	lbfsRsync   = &system{"lbfs-rsync", "lbfs rsync", false, func(s *scene) {
+		s.bySeconds = true
+		startCopier(s, s.rig.Bin, "rsync")
+	}}
 	behindOverSSH = &system{"behind-ssh", "write-behind over ssh", false, func(s *scene) { startOverSSH(s, writeBehind) }}
 
-	compared = []*system{plain, noReuse, lbfs, sshfs, rsync}
-	systems  = []*system{plain, noReuse, lbfs, lbfsOverSSH, behind, behindOverSSH, sshfs, rclone, rsync, disk}
+	charted  = []*system{plain, noReuse, lbfs, sshfs, rsync}
+	compared = append(slices.Clone(charted), lbfsRsync)
+	systems  = []*system{plain, noReuse, lbfs, lbfsOverSSH, behind, behindOverSSH, sshfs, rclone, rsync, lbfsRsync, disk}
 )
 
 const writeBehind = "--write-behind"
@@ -80,9 +88,10 @@ func startSSHFS(s *scene) {
 	s.rig.Start("sshfs", args...).Await("the mount", func() bool { return rig.Mounted(s.dir) })
 }
 
-// startRsync opens the ssh connection first, so that its handshake is not counted.
-func startRsync(s *scene) {
-	rig.Need(s.t, "rsync")
+// startCopier is for a command that takes rsync's options. It opens the ssh
+// connection first, so that its handshake is not counted.
+func startCopier(s *scene, program string, first ...string) {
+	rig.Need(s.t, program)
 	master := s.rig.Dir + "/master"
 	ssh := []string{"ssh", "-F", s.ssh(), "-S", master}
 	s.rig.Start(ssh[0], append(ssh[1:], "-MN", rig.SSHHost)...).Await("ssh to connect", func() bool {
@@ -92,8 +101,7 @@ func startRsync(s *scene) {
 	s.dir = s.rig.Mkdir("copy")
 	here, there := s.dir+"/", rig.SSHHost+":"+s.export+"/"
 	sync := func(from, to string) {
-		// Without nanoseconds, it misses a change within the second that keeps the size.
-		s.rig.Must("rsync", "-az", "--delete", "--modify-window=-1", "-e", strings.Join(ssh, " "), from, to)
+		s.rig.Must(program, slices.Concat(first, []string{"-az", "--delete", "-e", strings.Join(ssh, " "), from, to})...)
 	}
 	s.pull, s.push = func() { sync(there, here) }, func() { sync(here, there) }
 }

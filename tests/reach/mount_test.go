@@ -9,7 +9,6 @@ import (
 	"github.com/lbfs9p/lbfs/tests/internal/rig"
 )
 
-// The README's commands, with an ordinary user on each end.
 func TestAUserMountsAnotherUsersFolderOverSSH(t *testing.T) {
 	t.Parallel()
 	root := rig.New(t).Private()

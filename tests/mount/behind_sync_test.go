@@ -214,7 +214,7 @@ func TestTheLogHoldsNoMoreChangesThanItsBound(t *testing.T) {
 	r := rig.New(t)
 	s := &site{r, t, r.Serve()}
 	c := s.mountBehind()
-	c.link.SetShape(rig.Shape{Up: 64e3}) // enough to keep the lease
+	c.link.SetShape(rig.Shape{Up: 24e3})
 	var made atomic.Int64
 	wait := background(func() (err error) {
 		for i := 0; i < links && err == nil; i++ {

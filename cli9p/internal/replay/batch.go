@@ -104,8 +104,8 @@ func newBatch(f *changelog.Flight) *batch {
 }
 
 func (b *batch) addOperands(e *changelog.Entry) {
-	// A failed guess costs a round trip, which only a change that nobody waits for can afford.
-	guessable := e.Behind && len(b.flight.Groups) > 1
+	// A failed guess costs a round trip. That is rare, but for a write that may be racing with another's.
+	guessable := e.Behind && len(b.flight.Groups) > 1 || e.Kind != record.StepWrite && !e.Unseen
 	own := b.describe(e.File)
 	subject := operand{file: e.File, dir: own.Dir, name: own.Name, guessable: guessable}
 	switch {
@@ -209,6 +209,7 @@ func (b *batch) step(g changelog.Group) record.Step {
 		s.Whole = e.Draft != nil
 		if !s.Whole { // or else they come after the bytes
 			s.Set = e.Set
+			s.Set.HasATime = s.Set.HasATime && e.Behind // else nobody has seen it yet
 		}
 	case record.StepRemove:
 		s.Exact = e.Behind

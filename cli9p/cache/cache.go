@@ -29,6 +29,11 @@ type Options struct {
 	// other client can look without first waiting for it. Size then also bounds
 	// the unsent bytes. See Cache.Sync.
 	WriteBehind bool
+
+	// AdoptUnsent sends the changes that the folder has for another export to this
+	// one, as is right if that was restored or moved. They replace nothing: what
+	// does not fit is kept as a conflict.
+	AdoptUnsent bool
 }
 
 // A Cache is a cache of one export.
@@ -48,7 +53,8 @@ func Open(ctx context.Context, addr string, o Options) (*Cache, error) {
 	}
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
 	t, err := tree.Open(ctx, tree.Config{
-		Addr: addr, Options: session.Options(o.Options), Dir: o.Dir, Size: cmp.Or(o.Size, 10<<30), WriteBehind: o.WriteBehind,
+		Addr: addr, Options: session.Options(o.Options), Dir: o.Dir, Size: cmp.Or(o.Size, 10<<30),
+		WriteBehind: o.WriteBehind, AdoptUnsent: o.AdoptUnsent,
 	})
 	if err != nil {
 		return nil, err

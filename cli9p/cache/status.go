@@ -32,6 +32,9 @@ type Status struct {
 	UnsentChanges int      `json:"unsent_changes"` // of any kind
 	UnsentSeconds float64  `json:"unsent_seconds"` // since the oldest was made
 
+	// Stranded has the folders of the cache with unsent changes for another export. See Options.AdoptUnsent.
+	Stranded []string `json:"stranded,omitempty"`
+
 	Conflicts int64 `json:"conflicts"` // that this process has run into
 
 	Dir         string `json:"cache_dir"`
@@ -67,7 +70,7 @@ func (c *Cache) Status() Status {
 	s := Status{
 		Addr: c.addr, Aname: c.opts.Aname, Connected: t.Connected, Plain: !t.Extended,
 		Unsent: []Unsent{}, UnsentCount: t.Unsent.Count, UnsentChanges: t.Unsent.Changes, WriteBehind: t.WritesBehind, Conflicts: t.Conflicts,
-		Dir: c.opts.Dir, CacheBytes: t.Cached, UnsentBytes: t.Dirty, CacheLimit: t.Limit,
+		Stranded: t.Stranded, Dir: c.opts.Dir, CacheBytes: t.Cached, UnsentBytes: t.Dirty, CacheLimit: t.Limit,
 		Up:   Traffic{c.tree.Saved.Load(), t.RawSent, t.WireSent},
 		Down: Traffic{c.tree.Fetched.Load(), t.RawReceived, t.WireReceived},
 	}

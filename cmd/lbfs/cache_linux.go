@@ -15,6 +15,7 @@ type cacheFlags struct {
 	size        units.Size
 	metrics     metricsFlag
 	writeBehind bool
+	adoptUnsent bool
 }
 
 func (c *cacheFlags) addFlags(cmd *cobra.Command) {
@@ -22,6 +23,7 @@ func (c *cacheFlags) addFlags(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&c.dir, "cache", "", "the cache `folder` (default under ~/.cache/lbfs, one for each export)")
 	cmd.Flags().Var(&c.size, "cache-size", "how much the cache may hold; unsent changes are kept even above it")
 	cmd.Flags().BoolVar(&c.writeBehind, "write-behind", false, "return from changes before the server has them; other clients still see them, and \"lbfs sync\" waits for them")
+	cmd.Flags().BoolVar(&c.adoptUnsent, "adopt-unsent", false, "send the cache's unsent changes here, though they were made to a folder that this one has replaced")
 	c.metrics.addFlags(cmd)
 }
 
@@ -44,13 +46,19 @@ func (c *cacheFlags) use(cmd *cobra.Command, g *globals, addr string, f func(*ca
 		return err
 	}
 	tuneProcess(g.log)
-	opened, err := cache.Open(cmd.Context(), addr, cache.Options{Options: g.clientOptions(cmd), Dir: c.dir, Size: int64(c.size), WriteBehind: c.writeBehind})
+	opened, err := cache.Open(cmd.Context(), addr, cache.Options{
+		Options: g.clientOptions(cmd), Dir: c.dir, Size: int64(c.size), WriteBehind: c.writeBehind, AdoptUnsent: c.adoptUnsent,
+	})
 	if errors.Is(err, cache.ErrBusy) {
 		return withExit(exitBusy, err)
 	} else if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, opened.Close()) }()
+	defer func() {
+		noteLeft(opened.Status()) // for as long as Close is sending
+		err = errors.Join(err, opened.Close())
+		noteLeft(opened.Status())
+	}()
 	stop, err := c.metrics.start(g.log, func() map[string]int64 { return cacheMetrics(opened.Status()) })
 	if err != nil {
 		return err

@@ -27,6 +27,8 @@ func xdgDir(variable, underHome string) string {
 
 func stateHome() string { return xdgDir("XDG_STATE_HOME", ".local/state") }
 
+func cacheHome() string { return xdgDir("XDG_CACHE_HOME", ".cache") }
+
 // configFile returns the path of a file in our configuration folder, or "".
 func configFile(name string) string {
 	if dir := xdgDir("XDG_CONFIG_HOME", ".config"); dir != "" {
@@ -73,7 +75,7 @@ func defaultCacheDir(addr, aname string, routes ...string) (string, error) {
 	case lbfsproto.NetSSH:
 		a.Path = path.Clean(a.Path)
 	}
-	home := xdgDir("XDG_CACHE_HOME", ".cache")
+	home := cacheHome()
 	if home == "" {
 		return "", usageErrorf("there is no home folder to keep the cache in; set $HOME or pass --cache")
 	}

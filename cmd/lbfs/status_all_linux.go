@@ -45,6 +45,7 @@ func listMounts(ctx context.Context, w io.Writer, asJSON bool) error {
 		wg.Go(func() { summaries[i] = summarize(ctx, m) })
 	}
 	wg.Wait()
+	summaries = append(summaries, leftCaches(summaries)...)
 
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	shown := show.Namer(w)
@@ -54,12 +55,12 @@ func listMounts(ctx context.Context, w io.Writer, asJSON bool) error {
 			troubled++
 		}
 		if !asJSON {
-			fmt.Fprintf(table, "%s\t%s\t%s\n", shown(s.Mountpoint), shown(s.Addr), oneLine(s.state()))
+			fmt.Fprintf(table, "%s\t%s\t%s\n", shown(cmp.Or(s.Mountpoint, "-")), shown(s.Addr), oneLine(s.state()))
 		} else if err := show.JSON(w, s); err != nil {
 			return err
 		}
 	}
-	if len(all) == 0 && !asJSON {
+	if len(summaries) == 0 && !asJSON {
 		fmt.Fprintln(table, "there are no lbfs mounts")
 	}
 	if err := table.Flush(); err != nil || troubled == 0 {
@@ -102,6 +103,9 @@ func summarize(ctx context.Context, m mounts.Mount) mountSummary {
 	}
 	if i := slices.IndexFunc(s.Unsent, func(u cache.Unsent) bool { return u.Error != "" }); i >= 0 {
 		attend("the save of %s has failed: %s", s.Unsent[i].Path, s.Unsent[i].Error)
+	}
+	if len(s.Stranded) > 0 {
+		attend("%s", strandedSummary(s))
 	}
 	// The mount counts only the conflicts that its own saves caused, and goes on counting those that were settled.
 	conflicts := s.Conflicts

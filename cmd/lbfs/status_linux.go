@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"strings"
 	"text/tabwriter"
 	"time"
 
@@ -27,7 +28,8 @@ for the server.
 Without a mount point it gives a line for each mount, and exits with 1 if one of
 yours needs attention: it is dead or not connected, a save has failed, or its
 server keeps a version that lost a conflict. For that it asks each server,
-without a prompt and for at most 10 s.`,
+without a prompt and for at most 10 s. It also lists what was unmounted with
+unsent changes.`,
 		Args: operands(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			out := cmd.OutOrStdout()
@@ -83,6 +85,9 @@ func printStatus(w io.Writer, s cache.Status) error {
 		}
 		fmt.Fprintf(table, "\t%s (%s): %s\n", shown(u.Path), show.Size(u.Size), shown(cmp.Or(u.Error, "being sent")))
 	}
+	if len(s.Stranded) > 0 {
+		fmt.Fprintf(table, "stranded\t%s\n", oneLine(strandedSummary(s)))
+	}
 	fmt.Fprintf(table, "conflicts\t%d since mounting", s.Conflicts)
 	if s.Conflicts > 0 {
 		fmt.Fprint(table, "; see lbfs conflicts")
@@ -100,6 +105,10 @@ func unsentSummary(s cache.Status) string {
 		return fmt.Sprintf("%s, %s", show.Count(int64(s.UnsentChanges), "change"), show.Size(s.UnsentBytes))
 	}
 	return fmt.Sprintf("%s, %s", show.Count(int64(s.UnsentCount), "save"), show.Size(s.UnsentBytes))
+}
+
+func strandedSummary(s cache.Status) string {
+	return fmt.Sprintf("unsent changes for another export are in %s; to send them here, mount with --adopt-unsent", strings.Join(s.Stranded, " and "))
 }
 
 func trafficSummary(t cache.Traffic) string {

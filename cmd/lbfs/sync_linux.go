@@ -7,12 +7,14 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/cli9p/cache"
+	"github.com/lbfs9p/lbfs/cmd/lbfs/internal/mounts"
 	"github.com/lbfs9p/lbfs/cmd/lbfs/internal/show"
 )
 
@@ -32,12 +34,27 @@ mount's --timeout.`,
 		Example: `  make install && lbfs sync ~/work && ssh host work/bin/test`,
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return syncMount(cmd.Context(), cmd.ErrOrStderr(), args[0])
+			return syncMount(cmd.Context(), cmd.ErrOrStderr(), mountAround(args[0]))
 		},
 	}
 }
 
 // syncOutcome is a mount's answer.
+// mountAround returns the top of the lbfs mount that path is below, or else path.
+func mountAround(path string) string {
+	all, _ := mounts.List() // without it, asking path says what is wrong
+	resolved, _ := mounts.Resolve(path)
+	for _, m := range slices.Backward(all) {
+		if m.Type == mounts.Type && mounts.Within(resolved, m.Dir) {
+			if resolved == m.Dir {
+				break
+			}
+			return m.Dir
+		}
+	}
+	return path
+}
+
 type syncOutcome struct {
 	cache.SyncError
 	Failure    string
@@ -61,7 +78,7 @@ func syncMount(ctx context.Context, stderr io.Writer, mountpoint string) error {
 		fmt.Fprintf(stderr, "lbfs: %s\n", oneLine(f.Path+": "+f.Problem))
 	}
 	if outcome.Count > 0 {
-		return fmt.Errorf("the server lacks %s as made; see: lbfs conflicts %s", show.Count(int64(outcome.Count), "change"), mountpoint)
+		return fmt.Errorf("%s did not go as made; what was kept or parked is listed by: lbfs conflicts %s", show.Count(int64(outcome.Count), "change"), mountpoint)
 	}
 	if outcome.MapFailure != "" {
 		return fmt.Errorf("a write through a shared map has failed since the last sync (%s); the mount's log names the file", outcome.MapFailure)

@@ -2,6 +2,9 @@ package record
 
 import "github.com/lbfs9p/lbfs/lbfsproto/internal/codec"
 
+// ReservedPrefix starts the names that servers use in an export. To clients they do not exist.
+const ReservedPrefix = ".lbfs-overflow-"
+
 // Limits asks what the file system that holds a file will accept, so that a
 // client can refuse the rest at once. It needs revision 2.
 type Limits struct {

@@ -105,20 +105,24 @@ var collisions = map[string]struct {
 	conflicts    []string
 	quiet        bool // nothing of the client's is lost, so sync need not fail
 }{
-	"a write":                  {mine: "printf mine >d/f", theirs: "printf theirs >d/f", files: map[string]string{"d/f": "theirs"}, conflicts: []string{"mine"}},
-	"a write, at one size":     {mine: "printf mine >d/f", theirs: "touch -r d/f t; printf new >d/f; touch -r t d/f", files: map[string]string{"d/f": "new"}, conflicts: []string{"mine"}},
-	"a patch":                  {mine: "printf O 1<>d/f", theirs: "printf theirs >d/f", files: map[string]string{"d/f": "theirs"}, conflicts: []string{"Old"}},
-	"a write to one removed":   {mine: "printf mine >d/f", theirs: "rm d/f", files: map[string]string{"d/f": ""}, conflicts: []string{"mine"}},
-	"a write to one replaced":  {mine: "printf mine >d/f", theirs: "printf theirs >t; mv t d/f", files: map[string]string{"d/f": "theirs"}, conflicts: []string{"mine"}},
-	"a rename over it":         {mine: "printf mine >d/t; mv d/t d/f", theirs: "printf theirs >d/f", files: map[string]string{"d/f": "mine"}, conflicts: []string{"theirs"}, quiet: true},
-	"an append":                {mine: "printf +mine >>d/f", theirs: "printf +theirs >>d/f", files: map[string]string{"d/f": "old+theirs+mine"}, quiet: true},
-	"a chmod":                  {mine: "chmod 600 d/f", theirs: "printf theirs >d/f", files: map[string]string{"d/f": "theirs"}, quiet: true},
-	"a write after a chmod":    {mine: "printf mine >d/f", theirs: "chmod 600 d/f", files: map[string]string{"d/f": "mine"}, quiet: true},
-	"the same new folder":      {mine: "mkdir d/n; printf mine >d/n/a", theirs: "mkdir d/n; printf theirs >d/n/b", files: map[string]string{"d/n/a": "mine", "d/n/b": "theirs"}, quiet: true},
-	"a rename to a new name":   {mine: "printf mine >d/t; mv d/t d/g", theirs: "printf theirs >d/g", files: map[string]string{"d/g": "mine", "d/t": ""}, conflicts: []string{"theirs"}, quiet: true},
-	"rm -r and a new file":     {mine: "rm -r d", theirs: "printf theirs >d/new", files: map[string]string{"d/new": "theirs", "d/f": ""}, quiet: true},
-	"rm -r and a new folder":   {mine: "rm -r d", theirs: "mkdir d/sub; printf theirs >d/sub/new", files: map[string]string{"d/sub/new": "theirs"}, quiet: true},
-	"rm and a file made again": {mine: "rm d/f", theirs: "rm d/f; printf theirs >d/f", files: map[string]string{"d/f": "theirs"}, quiet: true},
+	"a write":                   {mine: "printf mine >d/f", theirs: "printf theirs >d/f", files: map[string]string{"d/f": "theirs"}, conflicts: []string{"mine"}},
+	"a write, at one size":      {mine: "printf mine >d/f", theirs: "touch -r d/f t; printf new >d/f; touch -r t d/f", files: map[string]string{"d/f": "new"}, conflicts: []string{"mine"}},
+	"a patch":                   {mine: "printf O 1<>d/f", theirs: "printf theirs >d/f", files: map[string]string{"d/f": "theirs"}, conflicts: []string{"Old"}},
+	"a write to one removed":    {mine: "printf mine >d/f", theirs: "rm d/f", files: map[string]string{"d/f": ""}, conflicts: []string{"mine"}},
+	"a write to one replaced":   {mine: "printf mine >d/f", theirs: "printf theirs >t; mv t d/f", files: map[string]string{"d/f": "theirs"}, conflicts: []string{"mine"}},
+	"a rename over it":          {mine: "printf mine >d/t; mv d/t d/f", theirs: "printf theirs >d/f", files: map[string]string{"d/f": "mine"}, conflicts: []string{"theirs"}, quiet: true},
+	"an append":                 {mine: "printf +mine >>d/f", theirs: "printf +theirs >>d/f", files: map[string]string{"d/f": "old+theirs+mine"}, quiet: true},
+	"an append to one rotated":  {mine: "printf +mine >>d/f", theirs: "mv d/f d/f.1", files: map[string]string{"d/f.1": "old+mine", "d/f": ""}, quiet: true},
+	"an append to one replaced": {mine: "printf +mine >>d/f", theirs: "printf theirs >t; mv t d/f", files: map[string]string{"d/f": "theirs+mine"}, quiet: true},
+	"an append to one removed":  {mine: "printf +mine >>d/f", theirs: "rm d/f", files: map[string]string{"d/f": ""}, conflicts: []string{"+mine"}},
+	"two begin one log":         {mine: "printf +mine >>d/g; printf +more >>d/g", theirs: "printf theirs >>d/g", files: map[string]string{"d/g": "theirs+mine+more"}, quiet: true},
+	"a chmod":                   {mine: "chmod 600 d/f", theirs: "printf theirs >d/f", files: map[string]string{"d/f": "theirs"}, quiet: true},
+	"a write after a chmod":     {mine: "printf mine >d/f", theirs: "chmod 600 d/f", files: map[string]string{"d/f": "mine"}, quiet: true},
+	"the same new folder":       {mine: "mkdir d/n; printf mine >d/n/a", theirs: "mkdir d/n; printf theirs >d/n/b", files: map[string]string{"d/n/a": "mine", "d/n/b": "theirs"}, quiet: true},
+	"a rename to a new name":    {mine: "printf mine >d/t; mv d/t d/g", theirs: "printf theirs >d/g", files: map[string]string{"d/g": "mine", "d/t": ""}, conflicts: []string{"theirs"}, quiet: true},
+	"rm -r and a new file":      {mine: "rm -r d", theirs: "printf theirs >d/new", files: map[string]string{"d/new": "theirs", "d/f": ""}, quiet: true},
+	"rm -r and a new folder":    {mine: "rm -r d", theirs: "mkdir d/sub; printf theirs >d/sub/new", files: map[string]string{"d/sub/new": "theirs"}, quiet: true},
+	"rm and a file made again":  {mine: "rm d/f", theirs: "rm d/f; printf theirs >d/f", files: map[string]string{"d/f": "theirs"}, quiet: true},
 }
 
 // collide returns once the client has tried to send its change.
@@ -174,6 +178,36 @@ func TestWhatIsPutInAFolderThatTheServerRemovesBringsTheFolderBack(t *testing.T)
 			rig.SameTree(t, s.server.Dir, c.Dir, rig.Times)
 		})
 	}
+}
+
+func TestChangesForAnExportThatWasRestoredAreShownAndCanBeAdopted(t *testing.T) {
+	s := newSite(t)
+	rig.WriteFile(t, s.at("d/f"), "old")
+	c := s.mountBehind()
+	c.holdBack(".")
+	c.sh("printf mine >d/f; printf new >d/g")
+	c.Kill()
+	c.link.Cut()
+	c.link.Silence(false)
+	s.server.Stop()
+	s.Must("sh", "-euc", `mv "$0" "$0.old"; cp -a "$0.old" "$0"`, s.server.Dir)
+	s.server.Restart()
+	c.Restart()
+	c.wantSyncToName(": the cache has unsent changes for another export")
+	cache := c.status().Dir
+	if text := s.Run("status", c.Dir); !strings.Contains(text, "--adopt-unsent") {
+		t.Errorf("the status is\n%s", text)
+	}
+	wantAbsent(t, s.at("d/g"))
+	c.Stop()
+
+	c = s.mountBehind("--cache", cache, "--adopt-unsent")
+	c.awaitSent()
+	wantFile(t, s.at("d/g"), "new")
+	wantFile(t, c.at("d/f"), "old")
+	s.wantConflicts("mine")
+	s.Try("sync", c.Dir) // which reports that conflict
+	s.Run("sync", c.at("d"))
 }
 
 func TestTheOldCopyStaysOnAServerThatHasNoRoomForTheNewOne(t *testing.T) {

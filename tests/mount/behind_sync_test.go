@@ -134,7 +134,7 @@ func TestUnmountingSendsWhatIsLeft(t *testing.T) {
 
 func TestUnmountingSaysWhatItCannotSend(t *testing.T) {
 	s := newSite(t)
-	c := s.mountBehind("--timeout", "1s")
+	c := s.mountBehind("--timeout", "1s", "--cache", s.Home+"/.cache/lbfs/one")
 	wantArrived := startBacklog(c, 20)
 	c.goAway()
 	before := len(c.Log())
@@ -143,10 +143,17 @@ func TestUnmountingSaysWhatItCannotSend(t *testing.T) {
 	if said := c.Log()[before:]; !strings.Contains(said, "unsent") || !strings.Contains(said, c.Cache) {
 		t.Errorf("it said %q", said)
 	}
+	alone := s.Private() // where other tests' mounts are not listed
+	if r := alone.Try("status"); r.Code != 1 || !strings.Contains(r.Stdout, c.Cache) {
+		t.Errorf("status gave %+v", r)
+	}
 	c.link.Refuse(false)
 	c.link.SetShape(rig.Shape{})
-	s.mountAs(s.Rig, "--cache", c.Cache).sync() // either mode sends it
+	c = s.mountAs(s.Rig, "--cache", c.Cache) // either mode sends it
+	c.sync()
 	wantArrived()
+	c.Stop()
+	alone.Run("status")
 }
 
 func TestStatusAndMetricsGiveTheCountBytesAndAgeOfWhatIsUnsent(t *testing.T) {

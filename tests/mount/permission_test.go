@@ -24,6 +24,8 @@ var permissionCases = map[string]struct{ plant, script string }{
 		done`},
 	"a file that is opened up": {plant: `mkdir d; echo text >f; echo text >d/f; chown -R $1 f d; chmod 0 f d`, script: `
 		ls; touch first; chmod 400 f; try 'cat f'; chmod 500 d; try 'ls d'; try 'cat d/f'`},
+	"a file that is closed while it is written": {script: `
+		exec 3>f; echo text >&3; chmod 444 f; try 'perl -e "truncate(q(f), 1) or die qq(\$!\n)"'; echo more >&3; exec 3>&-; cat f`},
 	"a closed file": {script: `
 		printf '#!/bin/sh\necho ran\n' >f; cat f
 		for mode in 0 200 400 500 700; do
@@ -61,7 +63,7 @@ func TestTheMountAllowsAndRefusesWhatTheServerWould(t *testing.T) {
 	inBothModes(t, func(t *testing.T) {
 		for name, test := range permissionCases {
 			t.Run(name, func(t *testing.T) {
-				rig.Need(t, "setfacl", "setfattr")
+				rig.Need(t, "setfacl", "setfattr", "perl")
 				s, root := ordinarySite(t)
 				local := s.Mkdir("local")
 				for _, dir := range []string{local, s.server.Dir} {

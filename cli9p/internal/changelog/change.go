@@ -96,6 +96,7 @@ const (
 	Uncontested Contest = iota
 	Changed             // the file is not in the state that it was written against
 	Unlocked            // the lock that it was written under is lost
+	Misplaced           // it appends, and has no file to go to, but one may now have the name
 	Displaced           // the file has no name left, or never got one, so the contest is for the name
 )
 

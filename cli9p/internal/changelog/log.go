@@ -30,6 +30,7 @@ var ErrClosed error = &record.Error{Errno: linux.ESHUTDOWN, Text: "the cache has
 type Config struct {
 	Dir    string    // the cache folder
 	Export record.ID // the root of the export that the changes are for
+	Adopt  bool      // changes for another export are taken to be for this one, if it has none
 	Client record.ClientID
 	Disk   draft.Disk
 	Logger *slog.Logger
@@ -43,8 +44,9 @@ type Log struct {
 	Root *File
 	Area *draft.Area
 
-	cfg  Config
-	work chan struct{} // has a value when there may be something to send
+	cfg    Config
+	folder string        // the area's
+	work   chan struct{} // has a value when there may be something to send
 
 	syncing sync.Mutex // held while the disk is synced; taken before mu
 

@@ -77,7 +77,7 @@ func (l *Log) migrate() {
 		switch {
 		case err != nil:
 			l.cfg.Logger.Error("an unsent save is damaged; its files are left for you to look at", "file", path, "err", err)
-		case save.Export != l.cfg.Export:
+		case save.Export != l.cfg.Export && !l.cfg.Adopt:
 		case hasThem:
 			taken = append(taken, path)
 		default:

@@ -24,20 +24,14 @@ import (
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-const (
-	logsFolder    = "changes"
-	damagedSuffix = ".damaged"
-)
-
-func folderOf(export record.ID) string {
-	return filepath.Join(logsFolder, fmt.Sprintf("%x-%x", export.Ino, export.Gen))
-}
+const damagedSuffix = ".damaged"
 
 // Open returns the log, with what an earlier process has left unsent. It does
 // not fail: what cannot be read is logged, and left for a user to look at.
 func Open(cfg Config) *Log {
+	folder := cfg.folder()
 	l := &Log{
-		cfg: cfg, Area: draft.NewArea(cfg.Dir, folderOf(cfg.Export), cfg.Disk),
+		cfg: cfg, folder: folder, Area: draft.NewArea(cfg.Dir, folder, cfg.Disk),
 		work: make(chan struct{}, 1), changed: make(chan struct{}), lastFile: rootNumber,
 	}
 	l.Root = &File{log: l, number: rootNumber, attr: record.Attr{ID: cfg.Export, Mode: p9.ModeDirectory}}
@@ -53,19 +47,6 @@ func Open(cfg Config) *Log {
 	}
 	l.poke()
 	return l
-}
-
-// Strays returns the folders of the cache that hold unsent changes for other exports.
-func (l *Log) Strays() (dirs []string) {
-	segments, _ := filepath.Glob(filepath.Join(l.cfg.Dir, logsFolder, "*", "*"+segmentSuffix)) // the pattern is sound
-	for _, path := range segments {
-		dirs = append(dirs, filepath.Dir(path))
-	}
-	if saves, _ := filepath.Glob(filepath.Join(l.cfg.Dir, v1Folder, "*"+v1Suffix)); len(saves) > 0 {
-		dirs = append(dirs, filepath.Dir(saves[0]))
-	}
-	own := l.Area.Path(folderOf(l.cfg.Export))
-	return slices.DeleteFunc(slices.Compact(dirs), func(dir string) bool { return dir == own })
 }
 
 // recover reads the newest segment that was begun whole. It reports whether anything was damaged.

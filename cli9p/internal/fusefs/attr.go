@@ -69,7 +69,7 @@ func (m *Mount) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fuse.At
 		now = record.Set{} // the truncation sees to that
 		if h := m.handle(in.Fh); has(fuse.FATTR_FH) && h != nil && h.file != nil {
 			err = h.file.Truncate(int64(in.Size))
-		} else {
+		} else if err = ino.node.Access(ctx, access.Write); err == nil {
 			err = ino.node.Truncate(ctx, int64(in.Size))
 		}
 	}

@@ -58,7 +58,12 @@ func (l *layout) makes(e *changelog.Entry) bool {
 
 // isDisplaced reports whether the write e has no file to go to, and contends for a name.
 func (l *layout) isDisplaced(e *changelog.Entry) bool {
-	return e.Contest == changelog.Displaced || l.describe(e.File).Lost
+	return e.Contest >= changelog.Misplaced || l.describe(e.File).Lost
+}
+
+// appendsByName reports whether the write e goes to the end of whatever now has its file's name, as a log's lines should.
+func (l *layout) appendsByName(e *changelog.Entry) bool {
+	return l.isDisplaced(e) && e.Draft.Append && e.Behind && !e.Suspect && e.Contest != changelog.Displaced
 }
 
 // An operand is a file that exists before the batch, and where the batch first finds it.
@@ -111,7 +116,7 @@ func (b *batch) addOperands(e *changelog.Entry) {
 	switch {
 	case e.Draft != nil && !b.makes(e):
 		subject.anonymous = b.isDisplaced(e)
-		subject.unwanted = subject.anonymous || e.Suspect || e.Contest == changelog.Unlocked
+		subject.unwanted = subject.anonymous && !b.appendsByName(e) || e.Suspect || e.Contest == changelog.Unlocked
 	case e.Kind == record.StepRemove || e.Kind == record.StepRename:
 		subject.dir = e.Dir
 		subject.name = e.Name

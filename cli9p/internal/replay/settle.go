@@ -17,7 +17,9 @@ package replay
 import (
 	"context"
 	"errors"
+	"path"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/hugelgupf/p9/linux"
@@ -231,6 +233,14 @@ func (a *attempt) judge(ctx context.Context, o *Outcome, e *changelog.Entry, ref
 	case writes && errno == linux.ENOLCK && e.Contest != changelog.Unlocked:
 		again.Contest = changelog.Unlocked
 		return again
+	case e.Draft != nil && a.layout.appendsByName(e) && !IsNoRoom(refusal):
+		again.Contest = changelog.Displaced
+		return again
+	case writes && missing && e.Draft.Append && e.Behind:
+		if !a.findInFolder(ctx, e.File) {
+			again.Contest = changelog.Misplaced
+		}
+		return again
 	case writes && missing:
 		again.Contest = changelog.Displaced
 		return again
@@ -290,6 +300,26 @@ func (a *attempt) relocate(ctx context.Context, e *changelog.Entry) (moved bool)
 		}
 	}
 	return moved || a.batch.hasMoved(e.File)
+}
+
+// findInFolder reports whether it has found f under another name in its folder, as a log is after a rotation.
+func (a *attempt) findInFolder(ctx context.Context, f *changelog.File) bool {
+	d := f.Describe()
+	if strings.Contains(d.Name, "/") {
+		return false
+	}
+	r := &record.Names{Dir: record.Ref{Path: d.Dir.Path(), ID: d.Dir.Describe().Attr.ID}}
+	if a.session.Call(ctx, lbfsproto.Urgent, r) != nil {
+		return false
+	}
+	for _, entry := range r.Reply.Entries {
+		check := &record.Stat{File: record.Ref{Path: path.Join(r.Dir.Path, entry.Name), ID: d.Attr.ID}}
+		if entry.Ino == d.Attr.ID.Ino && entry.Name != d.Name && a.session.Call(ctx, lbfsproto.Urgent, check) == nil {
+			f.Move(d.Dir, entry.Name)
+			return true
+		}
+	}
+	return false
 }
 
 // hasMoved reports whether the log has another path for a file than the batch gave.

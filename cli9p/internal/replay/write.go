@@ -8,6 +8,7 @@ package replay
 //	only the file's attributes changed  committed all the same
 //	its program is still waiting        this version wins; the server keeps the other
 //	its call has returned               the other stays; the server keeps this one
+//	appended, and moved or replaced     it goes to that file if it can be found, or else to the one with its name
 //	removed, or its lock lost           the server keeps this one
 //	a patch to a version that lost      the server keeps this one
 
@@ -61,7 +62,7 @@ func (a *attempt) newWrite(ctx context.Context, group int, below int64) *write {
 	b := a.batch
 	g := b.flight.Groups[group]
 	e := g[0]
-	appends := e.Draft.Append && e.Kind != record.StepMake
+	appends := e.Draft.Append && !b.makes(e)
 	if appends {
 		below = 0
 	}
@@ -74,6 +75,9 @@ func (a *attempt) newWrite(ctx context.Context, group int, below int64) *write {
 	case merged.IsEmpty() && e.Kind == record.StepWrite && !b.isDisplaced(e): // a save of format 1 can be so
 		*s = record.Step{Kind: record.StepSetAttr, File: s.File, Set: s.Set}
 		return w
+	case b.appendsByName(e):
+		s.Policy = record.Append
+		s.Set = record.Set{}
 	case e.Contest != changelog.Uncontested || e.Suspect || b.isDisplaced(e):
 		a.contend(ctx, w, appends)
 	case appends:

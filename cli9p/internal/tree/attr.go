@@ -4,6 +4,7 @@ package tree
 
 import (
 	"context"
+	"math"
 
 	"github.com/hugelgupf/p9/linux"
 	"github.com/hugelgupf/p9/p9"
@@ -85,7 +86,7 @@ func (n *Node) accepts(s record.Set) bool {
 	a, user, limits := n.view(), n.t.user(), n.limits()
 	chowns := s.HasUID || s.HasGID
 	switch {
-	case !user.Owns(&a):
+	case !user.Owns(&a) || !fitsAnyDisk(s.ATime) || !fitsAnyDisk(s.MTime):
 		return false
 	case !a.Mode.IsDir() && (s.HasMode && s.Mode&setID != 0 || chowns && a.Mode&setID != 0):
 		return false
@@ -98,6 +99,9 @@ func (n *Node) accepts(s record.Set) bool {
 	}
 	return limits.Chown || (!s.HasUID || s.UID == a.UID) && (!s.HasGID || s.GID == a.GID || user.IsIn(s.GID))
 }
+
+// fitsAnyDisk reports whether a time is one that no common file system would clamp.
+func fitsAnyDisk(t record.Time) bool { return math.MinInt32 <= t.Sec && t.Sec <= math.MaxInt32 }
 
 const setID = p9.Setuid | p9.Setgid
 

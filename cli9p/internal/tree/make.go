@@ -5,6 +5,7 @@ package tree
 import (
 	"context"
 	"errors"
+	"strings"
 
 	"github.com/hugelgupf/p9/linux"
 	"github.com/hugelgupf/p9/p9"
@@ -63,7 +64,8 @@ func (n *Node) expect(ctx context.Context, s Spec) (*Node, error) {
 // acceptsEntry reports whether the server is sure to let the folder n have a new name, and a delegation covers that.
 func (n *Node) acceptsEntry(name string) bool {
 	limits := n.limits()
-	return n.isCovered() && n.may(access.Write|access.Exec) && limits != nil && len(name) <= limits.MaxName && !limits.ReadOnly
+	return n.isCovered() && n.may(access.Write|access.Exec) && limits != nil && !limits.ReadOnly &&
+		len(name) <= limits.MaxName && !strings.HasPrefix(name, record.ReservedPrefix)
 }
 
 // checkFree fails if the folder n is sure to have an entry name, and reports whether it is sure not to.

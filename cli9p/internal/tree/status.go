@@ -4,6 +4,7 @@ package tree
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -15,6 +16,9 @@ import (
 
 // maxListed bounds the changes and the troubles that are reported one by one.
 const maxListed = 400
+
+var errStranded = errors.New("the cache has unsent changes for another export, or that it cannot read, and keeps them; " +
+	"if this export has taken that one's place, mount it with --adopt-unsent")
 
 // A Trouble is a change that the server does not have as it was made.
 type Trouble struct {
@@ -55,6 +59,7 @@ type Status struct {
 	WritesBehind        bool // it was asked to, and the server allows it
 
 	Unsent               changelog.Summary
+	Stranded             []string // as changelog.Log.Strays has them
 	Conflicts            int64
 	Cached, Dirty, Limit int64
 
@@ -69,6 +74,7 @@ func (t *Tree) Status() Status {
 		WritesBehind: t.cfg.WriteBehind && t.session.Revision() >= 2, Unsent: t.log.Summarize(maxListed),
 		WireSent: n.WireSent.Load(), WireReceived: n.WireReceived.Load(), RawSent: n.RawSent.Load(), RawReceived: n.RawReceived.Load(),
 	}
+	s.Stranded = t.log.Strays()
 	s.Cached, s.Dirty, s.Limit = t.store.Usage()
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -94,6 +100,10 @@ func (t *Tree) Sync(ctx context.Context) (listed []Trouble, count int, _ error) 
 		if u.Err != nil {
 			listed = append(listed, Trouble{u.Path, fmt.Errorf("not sent, and kept in the cache: %w", u.Err)})
 		}
+	}
+	if len(t.log.Strays()) > 0 {
+		listed = append(listed, Trouble{"", errStranded})
+		count++
 	}
 	return listed, count + unsent.Parked, nil
 }

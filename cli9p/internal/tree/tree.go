@@ -34,6 +34,9 @@ type Config struct {
 
 	// WriteBehind lets a change return once it is in the log, where a delegation covers it.
 	WriteBehind bool
+
+	// AdoptUnsent sends the changes that the cache has for another export to this one.
+	AdoptUnsent bool
 }
 
 // A Tree is a cache of one export. It is safe for concurrent use.
@@ -140,7 +143,8 @@ func (t *Tree) assemble(hello record.HelloReply) {
 	t.setServer(hello)
 	t.known = known.New(t.session, t.store, hello)
 	t.log = changelog.Open(changelog.Config{
-		Dir: t.cfg.Dir, Export: hello.Root.ID, Client: t.store.Identity.ID(), Disk: t.store, Logger: t.logger, Forget: t.session.Settle,
+		Dir: t.cfg.Dir, Export: hello.Root.ID, Adopt: t.cfg.AdoptUnsent,
+		Client: t.store.Identity.ID(), Disk: t.store, Logger: t.logger, Forget: t.session.Settle,
 	})
 	t.replayer = replay.New(t.log, t.session, t.store, owner{t})
 	t.ahead.init(t)
@@ -150,7 +154,7 @@ func (t *Tree) assemble(hello record.HelloReply) {
 	t.Root.setLogged(t.log.Root)
 	t.restore()
 	for _, dir := range t.log.Strays() {
-		t.logger.Error("the cache has unsent changes for another export, or that it cannot read, and keeps them", "folder", dir)
+		t.logger.Error(errStranded.Error(), "folder", dir)
 	}
 }
 

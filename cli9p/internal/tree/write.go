@@ -225,7 +225,7 @@ func (n *Node) Truncate(ctx context.Context, size int64) (err error) {
 	t.mu.Lock()
 	var h *Handle
 	waits := false
-	if f := n.file; f != nil && f.writers > 0 { // the mode no longer matters
+	if f := n.file; f != nil && f.writers > 0 { // it may be a writer that asks, for whom the mode no longer matters
 		waits = !f.closing
 		h = n.newHandle(Mode{Write: true})
 	}

@@ -57,15 +57,12 @@ func OpenOwn(dir FD, name string, flags int) (FD, error) {
 	return fd, nil
 }
 
-// Reserved starts the names that servers use in an export. To clients they do not exist.
-const Reserved = ".lbfs-overflow-"
-
 // CheckName refuses what cannot be an entry of a folder.
 func CheckName(name string) error {
 	if name == "" || name == "." || name == ".." || strings.ContainsAny(name, "/\x00") {
 		return unix.EINVAL
 	}
-	if strings.HasPrefix(name, Reserved) {
+	if strings.HasPrefix(name, record.ReservedPrefix) {
 		return unix.ENOENT
 	}
 	return nil

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
 // An Overflow is a folder in the export's root for the large files that the
@@ -35,10 +36,10 @@ type Overflow struct {
 func (f *Folder) Overflow(self, root host.FD) *Overflow {
 	name, err := os.ReadFile(f.Path("overflow"))
 	if errors.Is(err, fs.ErrNotExist) {
-		name = fmt.Appendf(nil, "%s%016x", host.Reserved, rand.Uint64())
+		name = fmt.Appendf(nil, "%s%016x", record.ReservedPrefix, rand.Uint64())
 		err = WriteFile(f.Path("overflow"), name)
 	}
-	if err != nil || !strings.HasPrefix(string(name), host.Reserved) || strings.Contains(string(name), "/") {
+	if err != nil || !strings.HasPrefix(string(name), record.ReservedPrefix) || strings.Contains(string(name), "/") {
 		return nil
 	}
 	return &Overflow{GiveWay: func(int64) {}, state: self, root: root, name: string(name)}

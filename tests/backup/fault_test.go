@@ -14,8 +14,6 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/lbfs9p/lbfs/tests/backup/internal/friends"
 	"github.com/lbfs9p/lbfs/tests/internal/rig"
 )
@@ -31,23 +29,20 @@ func setting(name string, fallback int) int {
 type storm struct {
 	*site
 	random *rand.Rand
+	disks  map[*friends.Holder]*rig.Disk
 	saved  map[string]string // a copy of the data, by acknowledged snapshot
 }
 
 // TestFaults strikes a holder at a random moment of some work, and in some
 // rounds kills the command too. Twenty rounds pair every fault with every work.
 func TestFaults(t *testing.T) {
-	rig.Need(t, rig.Root, "mkfs.ext4")
-	if _, err := os.Stat("/dev/loop-control"); err != nil {
-		rig.Skip(t, "it needs loop devices: %v", err)
-	}
 	seed := setting("LBFS_SEED", 1)
 	s := &storm{site: newSite(t, 5, "--patience", "300ms", "--scrub", "1s"), saved: map[string]string{}}
 	s.random = rand.New(rand.NewPCG(uint64(seed), 0))
+	s.disks = map[*friends.Holder]*rig.Disk{}
 	for _, h := range s.Holders {
-		s.Must("mkfs.ext4", "-q", "-m0", h.Dir+".img", "96M")
-		s.mount(h)
-		t.Cleanup(func() { _ = unix.Unmount(h.Dir, unix.MNT_DETACH) })
+		s.disks[h] = s.Disk(96 * mib)
+		h.Dir = s.disks[h].Dir
 	}
 	s.Start()
 	s.edit()
@@ -75,8 +70,6 @@ func TestFaults(t *testing.T) {
 		}
 	}
 }
-
-func (s *storm) mount(h *friends.Holder) { s.Must("mount", "-o", "loop", h.Dir+".img", h.Dir) }
 
 func (s *storm) edit() {
 	for range 4 {
@@ -160,22 +153,8 @@ func (s *storm) strike(h *friends.Holder, fault string) {
 			s.rot(file, s.random.Int64N)
 		}
 	case "power cut":
-		s.cutPower(h)
+		s.disks[h].Cut()
+		h.Kill()
+		s.disks[h].Remount()
 	}
-}
-
-// cutPower shuts the holder's file system down without a flush, so that it loses
-// whatever was not synced.
-func (s *storm) cutPower(h *friends.Holder) {
-	const shutdown, noLogFlush = 0x8004587d, 2 // EXT4_IOC_SHUTDOWN, EXT4_GOING_FLAGS_NOLOGFLUSH
-	if !rig.Mounted(h.Dir) {
-		s.t.Fatalf("%s is not a file system of its own", h.Dir)
-	}
-	dir, err := os.Open(h.Dir)
-	s.check(err)
-	s.check(unix.IoctlSetPointerInt(int(dir.Fd()), shutdown, noLogFlush))
-	dir.Close()
-	h.Kill()
-	rig.Eventually(s.t, "the unmount", func() bool { return unix.Unmount(h.Dir, 0) == nil })
-	s.mount(h)
 }

@@ -4,6 +4,8 @@ package backup
 
 import (
 	"os"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -60,4 +62,24 @@ func TestAnOwnerAtItsQuotaCanMakeRoom(t *testing.T) {
 	s.Run("backup", "forget", first.Snapshot)
 	rig.Eventually(t, "room for a save", func() bool { return s.Try("backup", "save", "data").Code == 0 })
 	s.restores("latest", s.data)
+}
+
+// TestEachKeepFlagIsARule leaves the calendar to the tests of package forget.
+func TestEachKeepFlagIsARule(t *testing.T) {
+	s := newSite(t, 2)
+	s.Start()
+	s.write("a", nil)
+	older := s.save()
+	s.save()
+	if days := regexp.MustCompile(` \d{4}-\d\d-\d\d `).FindAllString(s.Run("backup", "list"), -1); days[0] != days[1] {
+		s.Run("backup", "forget", older.Snapshot) // midnight came between them
+		older.Snapshot = decode[struct{ ID string }](t, s.Run("backup", "list", "--json")).ID
+		s.save()
+	}
+	for _, flag := range []string{"--keep-last", "--keep-daily", "--keep-weekly", "--keep-monthly"} {
+		got := decode[struct{ Forgotten []string }](t, s.Run("backup", "forget", "--json", "--dry-run", flag, "1")).Forgotten
+		if !slices.Equal(got, []string{older.Snapshot}) {
+			t.Errorf("%s 1 would forget %q", flag, got)
+		}
+	}
 }

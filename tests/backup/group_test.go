@@ -3,10 +3,11 @@
 package backup
 
 import (
-	"bytes"
+	"fmt"
 	"io"
 	"net/http"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -48,7 +49,7 @@ func TestEachPackCrossesOnceAndLandsOnExactlyDegreeHolders(t *testing.T) {
 	s.save("--degree", "4")
 	s.Run("backup", "check")
 	for _, h := range s.Holders {
-		if strings.Contains(h.Log(), "dropped=1") {
+		if regexp.MustCompile(`dropped=[1-9]`).MatchString(h.Log()) {
 			t.Errorf("a pack was stored only to be dropped:\n%s", h.Log())
 		}
 	}
@@ -56,8 +57,35 @@ func TestEachPackCrossesOnceAndLandsOnExactlyDegreeHolders(t *testing.T) {
 	reply, err := http.Get("http://" + metrics + "/metrics")
 	s.check(err)
 	defer reply.Body.Close()
-	if text, _ := io.ReadAll(reply.Body); !bytes.Contains(text, []byte("lbfs_peer_packs_dropped_total 0")) {
-		t.Errorf("the metrics are:\n%s", text)
+	text, _ := io.ReadAll(reply.Body)
+	for _, want := range []string{"lbfs_peer_packs_dropped_total 0", fmt.Sprint("lbfs_peer_packs ", len(s.Holders[0].Packs()))} {
+		if !slices.Contains(strings.Split(string(text), "\n"), want) {
+			t.Errorf("want %q in the metrics:\n%s", want, text)
+		}
+	}
+}
+
+func TestStatusShowsSpaceByOwner(t *testing.T) {
+	s := newSite(t, 2)
+	other := s.Join("other", os.Getuid())
+	s.Holders[0].Start()
+	s.write("a", rig.Random(1, mib))
+	s.fails(s.Rig, "backup save data", 1, "only 1 of 2")
+	owners := s.held()
+	other.Run("backup", "save", "--degree", "1", s.data)
+
+	type holder struct {
+		ByOwner map[string]int64 `json:"used_by_owner"`
+	}
+	got := decode[struct{ Holders []holder }](t, s.Run("peer", "status", "--json")).Holders[0].ByOwner
+	if got["owner"] != owners || got["other"] != s.held()-owners {
+		t.Errorf("of %d bytes, the owner has %d; the status says %v", s.held(), owners, got)
+	}
+	table := s.Run(s.Holders[0].Command("status")...)
+	for _, row := range []string{`h0 +up `, `h1 +away `, `owner +\S+ MB +2 +2\n`, `other +\S+ MB +2 +0\n`} {
+		if !regexp.MustCompile(row).MatchString(table) {
+			t.Errorf("want a row like %q in:\n%s", row, table)
+		}
 	}
 }
 

@@ -16,41 +16,6 @@ type hush struct {
 	missed  told // what was kept back
 }
 
-// Quietly runs change, and sends h no events about keys for it. If it succeeds,
-// the caller must look at those keys afresh and tell h. If it fails, h gets the
-// events after all, since they may be for another client's change. h may be nil.
-func (h *Holder) Quietly(keys []Key, change func() error) error {
-	if h == nil {
-		return change()
-	}
-	m := h.m
-	m.mu.Lock()
-	m.drain()
-	for _, k := range keys {
-		if h.quiet[k] == nil {
-			h.quiet[k] = new(hush)
-		}
-		h.quiet[k].changes++
-	}
-	m.mu.Unlock()
-
-	err := change()
-
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.drain()
-	for _, k := range keys {
-		q := h.quiet[k]
-		if q.changes--; q.changes == 0 {
-			delete(h.quiet, k)
-		}
-		if w := m.byIno[k.Ino]; err != nil && q.missed != toldNothing && h.holds[w] != nil {
-			h.callBack(w, k.Name, q.missed)
-		}
-	}
-	return err
-}
-
 // Linked calls back the attributes of a file that has gained a name, from all
 // holders but self. inotify does not say which folders hold its other names.
 func (m *Manager) Linked(id record.ID, self *Holder) {

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"slices"
+	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -47,12 +48,20 @@ func queuedFor(h *Holder) (events []record.Event) {
 func TestAFailedChangeDoesNotHideTheOneThatBeatIt(t *testing.T) {
 	for _, outcome := range []error{nil, unix.EEXIST} {
 		h, dir := leased(t)
-		_ = h.Quietly([]Key{{Ino: 1}, {Ino: 1, Name: "d"}}, func() error { return errors.Join(os.Mkdir(dir+"/d", 0o700), outcome) })
+		hush := h.Hush()
+		hush.Add(Key{Ino: 1}, Key{Ino: 1, Name: "d"})
+		if err := os.Mkdir(dir+"/d", 0o700); err != nil {
+			t.Fatal(err)
+		}
+		hush.End()
+		hush.Tell(func(Key) bool { return outcome != nil })
 		var want []record.Event
 		if outcome != nil {
 			want = []record.Event{{Kind: record.EventAttr, Ino: 1}, {Kind: record.EventEntry, Ino: 1, Name: "d"}}
 		}
-		if got := queuedFor(h); !slices.Equal(got, want) {
+		got := queuedFor(h)
+		slices.SortFunc(got, func(a, b record.Event) int { return strings.Compare(a.Name, b.Name) })
+		if !slices.Equal(got, want) {
 			t.Errorf("after %v: %v", outcome, got)
 		}
 	}

@@ -87,7 +87,7 @@ func (l *landing) learn(change *known.Change) {
 		switch e := g[0]; {
 		case l.isMade(i) && !e.Behind:
 			l.showAwaited(e)
-		case l.Verdicts[i].Fate == changelog.Void:
+		case l.Verdicts[i].Fate == changelog.Void && e.Behind: // any other was never shown
 			nodeIn(e.File).concede()
 		}
 	}
@@ -215,7 +215,8 @@ func (n *Node) carry(outcome *replay.FileOutcome) {
 
 // advance moves n on to a state that this client has brought about.
 func (n *Node) advance(a *record.Attr) {
-	if t := n.times; t != nil && n.pending == nil && t.stamp == n.base.Stamp() && a.MTime == n.base.MTime {
+	ctimeOnly := a.MTime == n.base.MTime && a.Stamp() != n.base.Stamp() // a refused change leaves the stamp as it was
+	if t := n.times; t != nil && n.pending == nil && t.stamp == n.base.Stamp() && ctimeOnly {
 		n.times = &aliasTimes{a.Stamp(), t.mtime, a.CTime, t.atime}
 		n.noteAlias()
 	}

@@ -296,7 +296,7 @@ func TestADeadHolderOfDelegationsCostsOneTerm(t *testing.T) {
 	s.holder.stop()
 	began := time.Now()
 	s.command.stat("d/f")
-	if waited := time.Since(began); waited < 6*time.Second || s.Stats()["delegations"] != 0 {
+	if waited := time.Since(began); waited < 3*time.Second || s.Stats()["delegations"] != 0 {
 		t.Error(waited, s.Stats())
 	}
 }

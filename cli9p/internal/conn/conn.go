@@ -5,6 +5,7 @@ package conn
 import (
 	"cmp"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -80,12 +81,29 @@ func New(ctx context.Context, rwc io.ReadWriteCloser, o Options) (*Conn, error) 
 	return c, nil
 }
 
-func (c *Conn) negotiate(ctx context.Context, o Options) error {
-	msize := min(max(cmp.Or(o.MSize, lbfsproto.MaxMSize), lbfsproto.MinMSize), lbfsproto.MaxMSize)
-	offers := []string{lbfsproto.Terms{Revision: lbfsproto.Revision, Compression: o.Compression}.String(), lbfsproto.PlainVersion}
+// offers returns what Tversion says: the size, and the versions to try in turn.
+func (o Options) offers() (msize uint32, versions []string) {
+	msize = min(max(cmp.Or(o.MSize, lbfsproto.MaxMSize), lbfsproto.MinMSize), lbfsproto.MaxMSize)
 	if o.Plain {
-		offers = offers[1:]
+		return msize, []string{lbfsproto.PlainVersion}
 	}
+	return msize, []string{lbfsproto.Terms{Revision: lbfsproto.Revision, Compression: o.Compression}.String(), lbfsproto.PlainVersion}
+}
+
+// Opening returns the bytes that New writes first: its Tversion.
+func (o Options) Opening() []byte {
+	const tversion, fixedSize = 100, 13
+	msize, versions := o.offers()
+	le := binary.LittleEndian
+	b := le.AppendUint32(nil, uint32(fixedSize+len(versions[0])))
+	b = le.AppendUint16(append(b, tversion), uint16(lbfsproto.NoTag))
+	b = le.AppendUint32(b, msize)
+	b = le.AppendUint16(b, uint16(len(versions[0])))
+	return append(b, versions[0]...)
+}
+
+func (c *Conn) negotiate(ctx context.Context, o Options) error {
+	msize, offers := o.offers()
 	var refusal error
 	for _, offer := range offers {
 		reply, err := c.offer(&lbfsproto.Tversion{MSize: msize, Version: offer})

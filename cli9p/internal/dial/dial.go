@@ -24,6 +24,10 @@ type Options struct {
 	Stderr    io.Writer // ssh: its messages and our warnings; nil drops them
 	Lasting   bool      // ssh: the connection is a mount's or a proxy's
 	Redial    *Redial   // nil for the first connection
+
+	// Opening is what will first be written to the stream. Over ssh it is sent
+	// before the server's greeting has come, which saves a round trip.
+	Opening string
 }
 
 // Dial connects to addr. The context bounds only the dialing.

@@ -21,6 +21,7 @@ type process struct {
 	in     *os.File
 	out    *os.File
 	exited chan struct{} // closed once cmd.ProcessState is set
+	ahead  []byte        // has been sent, and is yet to be given to Write
 
 	reading sync.Mutex // held while out is read
 	closed  bool       // guarded by reading
@@ -63,7 +64,25 @@ func (p *process) Read(b []byte) (int, error) {
 	return p.out.Read(b)
 }
 
-func (p *process) Write(b []byte) (int, error) { return p.in.Write(b) }
+// writeAhead sends the bytes that the next writes will begin with.
+func (p *process) writeAhead(b []byte) error {
+	p.ahead = b
+	_, err := p.in.Write(b)
+	return err
+}
+
+func (p *process) Write(b []byte) (int, error) {
+	sent := min(len(b), len(p.ahead))
+	if !bytes.Equal(b[:sent], p.ahead[:sent]) {
+		return 0, errors.New("the stream does not begin as was announced")
+	}
+	p.ahead = p.ahead[sent:]
+	if sent == len(b) {
+		return sent, nil
+	}
+	n, err := p.in.Write(b[sent:])
+	return sent + n, err
+}
 
 // Close lets the command pass on what was written, and returns once it is
 // gone. An ssh that closes its output and stays is left alone: it has become

@@ -100,7 +100,7 @@ func (c sshCommand) run(ctx context.Context, m manner) (*process, error) {
 		return nil, fmt.Errorf("starting ssh: %w", err)
 	}
 	stop := context.AfterFunc(ctx, p.abort)
-	noise, err := greet(p, c.addr)
+	noise, err := greet(p, c.addr, []byte(c.opts.Opening))
 	if !stop() {
 		err = fmt.Errorf("waiting for ssh: %w", ctx.Err())
 	}
@@ -119,9 +119,10 @@ func (c sshCommand) run(ctx context.Context, m manner) (*process, error) {
 	return p, nil
 }
 
-func greet(conn io.ReadWriter, a lbfsproto.Addr) (noise string, err error) {
-	// If this fails then ssh has ended, and reading finds out why.
+func greet(conn *process, a lbfsproto.Addr, opening []byte) (noise string, err error) {
+	// If these fail then ssh has ended, and reading finds out why.
 	_ = hello.WriteDir(conn, a.Path)
+	_ = conn.writeAhead(opening)
 	version, noise, err := hello.ReadGreeting(conn)
 	switch {
 	case errors.Is(err, hello.ErrNoGreeting):

@@ -37,6 +37,7 @@ func (s *Session) attempt(ctx context.Context, patience time.Duration, redial *d
 func (s *Session) connectWith(ctx context.Context, o conn.Options, patience time.Duration, redial *dial.Redial) (*link, error) {
 	stream, err := dial.Dial(ctx, s.cfg.Addr, dial.Options{
 		KeyFile: s.cfg.KeyFile, ServerKey: s.cfg.ServerKey, Stderr: s.cfg.Stderr, Lasting: s.cfg.Holder != nil, Redial: redial,
+		Opening: string(o.Opening()),
 	})
 	if err != nil {
 		return nil, err

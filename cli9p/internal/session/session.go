@@ -15,6 +15,7 @@ import (
 
 	"github.com/hugelgupf/p9/linux"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/conn"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
@@ -247,6 +248,9 @@ func (s *Session) Close() {
 	s.leases.end()
 	if l != nil && l.plain == nil && (s.cfg.Holder != nil || s.numbers.used()) {
 		ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+		if s.cfg.Holder == nil { // nobody waits for its leases, so it need not wait for the answer
+			ctx = conn.WhenSent(ctx, cancel)
+		}
 		_ = l.call(ctx, lbfsproto.Urgent, &record.Bye{Forget: s.Settled()}) // without it, the leases run out
 		cancel()
 	}

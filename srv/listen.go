@@ -73,7 +73,7 @@ func explainListen(a lbfsproto.Addr, err error) error {
 	}
 	switch {
 	case errors.Is(err, syscall.EADDRINUSE):
-		return fmt.Errorf("%w; stop the other server, or choose another address with --listen", syscall.EADDRINUSE)
+		return fmt.Errorf("%w; stop what listens there, or choose another address", syscall.EADDRINUSE)
 	case errors.Is(err, os.ErrPermission) && a.Port > 0 && a.Port < 1024:
 		return fmt.Errorf("%w; a port below 1024 may need root", err)
 	}

@@ -155,7 +155,7 @@ func TestAWaitingCallCanBeInterruptedAndUnmountingWorks(t *testing.T) {
 		busy := open(t, c.at("unsent"), os.O_WRONLY|os.O_CREATE|os.O_TRUNC)
 		c.goAwayForLong()
 		write(t, busy, "written while away")
-		for _, sig := range []syscall.Signal{syscall.SIGINT, syscall.SIGKILL} {
+		for _, sig := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
 			p := s.Start("mkdir", c.at("d"))
 			time.Sleep(200 * time.Millisecond)
 			if p.Exited() {

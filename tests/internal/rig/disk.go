@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -137,8 +138,18 @@ func (d *Disk) Cut() {
 func (d *Disk) Remount() {
 	d.t.Helper()
 	Eventually(d.t, d.Dir+" to be idle", func() bool { return unix.Unmount(d.Dir, 0) == nil })
+	if d.isAttached() { // a copy of the mount in some namespace lives on, and may yet write to the image
+		check(d.t, exec.Command("cp", "--sparse=always", d.image, d.image+".new").Run())
+		check(d.t, os.Rename(d.image+".new", d.image))
+	}
 	d.device = 0
 	check(d.t, d.mount())
+}
+
+// isAttached reports whether the last loop device still has the image.
+func (d *Disk) isAttached() bool {
+	backing, _ := os.ReadFile(fmt.Sprintf("/sys/dev/block/%d:%d/loop/backing_file", unix.Major(d.device), unix.Minor(d.device)))
+	return string(backing) == d.image+"\n"
 }
 
 // Free returns the bytes that can still be written.

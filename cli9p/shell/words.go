@@ -29,7 +29,8 @@ func Escape(name string) string {
 	return b.String()
 }
 
-var quoter = strings.NewReplacer(" ", `\ `, `"`, `\"`, "'", `\'`, "#", `\#`, "~", `\~`, "*", `\*`, "?", `\?`, "[", `\[`)
+var quoter = strings.NewReplacer(" ", `\ `, `"`, `\"`, "'", `\'`, "#", `\#`, "~", `\~`, "*", `\*`, "?", `\?`, "[", `\[`,
+	";", `\;`, "&", `\&`, "|", `\|`, "<", `\<`, ">", `\>`)
 
 // quote returns text as one word, without globs.
 func quote(text string) string { return quoter.Replace(Escape(text)) }
@@ -58,8 +59,12 @@ func (w *word) add(c byte, quoted bool) {
 
 var errUnclosed = errors.New("a quote is not closed")
 
-// split divides a line as sh would. With errUnclosed, the words are there all the same.
-func split(line string) (words []word, _ error) {
+// operators join or redirect commands in sh. Taken for parts of names, they
+// would make "rm old; get report" remove report.
+const operators = ";&|<>"
+
+// split divides a line as sh would, and refuses its operators. With an error, the words are there all the same.
+func split(line string) (words []word, err error) {
 	var open byte // the quote that has begun
 	var w *word
 	for i := 0; i < len(line); i++ {
@@ -84,6 +89,9 @@ func split(line string) (words []word, _ error) {
 			c, n := unescape(line[i+1:])
 			w.add(c, true)
 			i += n
+		case open == 0 && strings.IndexByte(operators, c) >= 0:
+			err = fmt.Errorf("%c joins and redirects nothing here; write one command on a line, or put quotes around a name that has it", c)
+			w.add(c, false)
 		default:
 			w.add(c, open != 0 || c == '\\')
 		}
@@ -92,7 +100,7 @@ func split(line string) (words []word, _ error) {
 	if open != 0 {
 		return words, errUnclosed
 	}
-	return words, nil
+	return words, err
 }
 
 // unescape reads what follows a backslash, and says how much of it.

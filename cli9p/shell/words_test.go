@@ -37,6 +37,19 @@ func TestLinesSplitAsInSh(t *testing.T) {
 	}
 }
 
+func TestOperatorsOfShAreRefusedUnlessQuoted(t *testing.T) {
+	for _, line := range []string{"rm old; get report", "rm a && ls", "ls|wc", "read a >b", "write a <b"} {
+		if _, err := split(line); err == nil {
+			t.Errorf("%s is accepted", line)
+		}
+	}
+	for _, line := range []string{`rm 'a;b' "c&d" e\|f # g > h`, quote(operators)} {
+		if _, err := split(line); err != nil {
+			t.Errorf("%s: %v", line, err)
+		}
+	}
+}
+
 func TestOnlyUnquotedWildcardsMatch(t *testing.T) {
 	for _, k := range []struct {
 		typed, name string

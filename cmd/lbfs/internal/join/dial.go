@@ -25,6 +25,8 @@ const (
 	startEvery = 250 * time.Millisecond
 )
 
+const stateRemedy = "set $XDG_STATE_HOME there to a folder that can be written"
+
 // ErrNoAnswer means that a server holds the state folder, but did not greet in time.
 var ErrNoAnswer = errors.New("the directory's server does not answer")
 
@@ -38,7 +40,7 @@ type Starter struct {
 // That one is detached, and logs to a file in the folder.
 func Dial(ctx context.Context, state string, starter Starter) (*net.UnixConn, error) {
 	if err := os.MkdirAll(state, 0o700); err != nil {
-		return nil, fmt.Errorf("making the state folder: %w; set $XDG_STATE_HOME there to a folder that can be written", err)
+		return nil, fmt.Errorf("making the state folder: %w; %s", err, stateRemedy)
 	}
 	dir, err := os.Open(state)
 	if err != nil {
@@ -120,19 +122,31 @@ func (s Starter) start(logFile string) (<-chan error, error) {
 			ended <- nil
 			return
 		}
-		ended <- fmt.Errorf("the server did not start: %s; see %s there", lastError(logFile, from, err), logFile)
+		ended <- fmt.Errorf("the server did not start: %s", whyEnded(logFile, from, err))
 	}()
 	return ended, nil
 }
 
-// lastError returns what the server said as it ended, or else how it ended.
-func lastError(logFile string, from int64, exit error) string {
-	text, _ := os.ReadFile(logFile)
-	said := exit.Error()
-	for line := range strings.Lines(string(text[min(from, int64(len(text))):])) {
+// whyEnded returns what the server said as it ended, in its log after the offset
+// from. If it said nothing, the cause may be that the log cannot be written.
+func whyEnded(logFile string, from int64, exit error) string {
+	log, err := os.OpenFile(logFile, os.O_RDWR|os.O_APPEND, 0)
+	if err != nil {
+		return fmt.Sprintf("%v; %v", exit, err)
+	}
+	defer log.Close()
+	text, _ := io.ReadAll(io.NewSectionReader(log, from, maxLog)) // what could be read will do
+	var said string
+	for line := range strings.Lines(string(text)) {
 		if reason, ok := strings.CutPrefix(line, "lbfs: "); ok {
 			said = strings.TrimSpace(reason)
 		}
 	}
-	return said
+	if said == "" {
+		said = exit.Error()
+		if _, err := fmt.Fprintln(log, "the server ended:", said); err != nil {
+			return fmt.Sprintf("%v; %s", err, stateRemedy)
+		}
+	}
+	return fmt.Sprintf("%s; see %s there", said, logFile)
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -39,6 +40,17 @@ func TestSessionJoinsARunningServerWithoutStartingOne(t *testing.T) {
 	defer conn.Close()
 	if got, err := io.ReadAll(conn); string(got) != "9P" {
 		t.Errorf("got %q, %v", got, err)
+	}
+}
+
+func TestFullDiskIsNamedThoughTheServerCannotLogIt(t *testing.T) {
+	state := t.TempDir()
+	if err := os.Symlink("/dev/full", filepath.Join(state, logName)); err != nil {
+		t.Fatal(err)
+	}
+	_, err := Dial(t.Context(), state, script("echo 'lbfs: lost words' >&2; exit 1"))
+	if err == nil || !strings.Contains(err.Error(), "no space left on device; set $XDG_STATE_HOME") {
+		t.Errorf("got %v", err)
 	}
 }
 

@@ -96,6 +96,7 @@ func (r *run) copy(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	r.spareOwnFiles()
 	r.report.begin()
 	top, dst, err := r.aim(ctx, chosen)
 	if err != nil || chosen.count == 0 {

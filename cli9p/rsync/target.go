@@ -227,12 +227,36 @@ func (t *remoteTarget) stat(ctx context.Context) (_ record.Attr, err error) {
 		}
 	}
 	if errors.Is(err, linux.EXDEV) { // it is a link out of the folder above it
-		err = t.serve(ctx, p, len(p.names))
+		err = t.followOut(ctx, p, depth)
 	}
 	if reason, refused := refusalIn(err); refused {
 		return record.Attr{}, fatalf(exitIO, "%s:%s: %s", t.Dest.Host, t.Dest.Path, reason)
 	}
 	return t.was.Attr, err
+}
+
+// followOut serves the folder that p leads to by a link out of the folder of its
+// first names. If it leads to no folder, that one is served again, so that a file can replace the link.
+func (t *remoteTarget) followOut(ctx context.Context, p hostPath, names int) error {
+	refusal := t.serve(ctx, p, len(p.names))
+	reason, _ := refusalIn(refusal)
+	var leadsTo mirror.File
+	switch { // a refusal has only words, which are the same in every release
+	case !strings.HasPrefix(reason, "cannot serve "):
+		return refusal
+	case strings.Contains(reason, `": not a directory;`):
+		leadsTo.Mode = p9.ModeRegular
+	case !strings.Contains(reason, `": no such file or directory;`):
+		return refusal
+	}
+	if err := t.serve(ctx, p, names); !errors.Is(err, linux.EXDEV) {
+		return err
+	}
+	if _, err := t.tree.Stat(ctx, t.path, false); err != nil { // the link is on the way, and not the operand itself
+		return refusal
+	}
+	t.was = leadsTo
+	return nil
 }
 
 // serve connects to the folder that the first names of p give, and looks at the rest.

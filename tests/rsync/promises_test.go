@@ -130,12 +130,13 @@ func TestBadCommandLineIsRefusedByNameAndChangesNothing(t *testing.T) {
 	before := describeTree(t, r.Home)
 	for line, want := range map[string]string{
 		"-a --backup src dst": "--backup", "-avb src dst": "-b ", "-a src dst --link-dest=x": "--link-dest", "-aA src dst": "-A ",
-		"--delete-after -a src dst": "--delete-after", "--no-delete src dst": "--no-delete", "--a src dst": "--a ",
+		"--delete-before -a src dst": "--delete-before", "--no-delete src dst": "--no-delete", "--a src dst": "--a ",
 		"-a --delete=yes src dst": "--delete takes no value", "-a src dst --exclude": "--exclude needs a value",
 		"--delete src dst": "needs -r", "-a --max-delete=many src dst": `"many"`, "-a --bwlimit=fast src dst": `"fast"`,
 		"-a -f:_.rules src dst": `":"`, "-a -f-p_x src dst": `"-p"`, "-a --exclude=[a src dst": "without a ]",
 		"-a --exclude-from=nuls src dst": "NUL", "-a --files-from=h:list src dst": "on this machine", "-aR src/../src dst": `".."`,
 		"-a src": "destination", "-a h:a g:b": "both be remote", "-a src h:a dst": "one machine",
+		"-a --rsync-path=x src dst": "$LBFS_REMOTE", "-a --link-dest=x src dst": "cp -al",
 		"-a src h::module": "daemon", "-a rsync://h/m dst": "daemon",
 	} {
 		got := r.Try(append([]string{"rsync"}, strings.Fields(line)...)...)

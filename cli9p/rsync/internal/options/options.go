@@ -82,8 +82,6 @@ func Parse(args []string, stdin io.Reader) (*Options, error) {
 	return &p.Options, p.settle()
 }
 
-func unsupported(name string) error { return fmt.Errorf("the option %s is not supported", name) }
-
 func (p *parser) long(arg string, rest []string) ([]string, error) {
 	name, value, hasValue := strings.Cut(arg, "=")
 	o, on := lookUp(name), true

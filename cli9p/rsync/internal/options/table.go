@@ -74,6 +74,8 @@ var table = []option{
 	{short: "n", long: "dry-run", help: "change nothing", set: func(p *parser) { p.DryRun = true }},
 
 	{long: "delete", help: "remove what the source lacks", set: func(p *parser) { p.Delete = true }},
+	{long: "delete-after", help: "the same, since --delete removes last", set: func(p *parser) { p.Delete = true }},
+	{long: "delete-delay", help: "the same", set: func(p *parser) { p.Delete = true }},
 	{long: "delete-excluded", help: "remove that, and what is excluded", set: func(p *parser) { p.Delete, p.deleteExcluded = true, true }},
 	{long: "max-delete", value: "N", help: "remove at most so many", take: (*parser).setMaxDelete},
 	{long: "exclude", value: "PATTERN", help: "leave out what matches", take: func(p *parser, v string) error { return p.addPattern(v, false) }},

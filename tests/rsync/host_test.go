@@ -1,0 +1,96 @@
+//go:build linux
+
+package rsync
+
+import (
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/lbfs9p/lbfs/tests/internal/rig"
+)
+
+func TestCopyOfAHomeSparesWhatServesIt(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t)
+	sshd := r.SSHD()
+	r = r.With("LBFS_SSH=" + sharedSSH(r, sshd, sshd.Addr))
+	src, home := r.Mkdir("src"), rig.SSHHost+":"
+	rig.WriteFile(t, src+"/.local/state/lbfs/foreign", "")
+	for _, name := range []string{"bin/lbfs", "bin/other", "state/lbfs/kept", "state/other"} {
+		rig.WriteFile(t, r.Home+"/.local/"+name, "")
+	}
+	files := func(dir string) string {
+		return r.Must("sh", "-c", `cd "$0"; echo $(find . -name 'lbfs' -o -name other -o -name kept -o -name foreign | sort)`, dir)
+	}
+	for operand, want := range map[string]string{
+		"":              "./.local/bin/lbfs ./.local/bin/other ./.local/state/other\n",
+		".local/state":  "./state/other\n",
+		".local/state/": "./other\n",
+	} {
+		backup := r.Mkdir("backup")
+		r.Run("rsync", "-a", home+operand, backup)
+		if got := files(backup); got != want {
+			t.Errorf("from %q came %q; want %q", operand, got, want)
+		}
+	}
+	empty := r.Mkdir("empty") + "/"
+	for _, operands := range [][2]string{{src + "/", ""}, {empty, ".local/"}, {empty, ""}} {
+		r.Run("rsync", "-a", "--delete-excluded", operands[0], home+operands[1])
+		if got, want := files(r.Home), "./.local/bin/lbfs ./.local/state/lbfs ./.local/state/lbfs/kept\n"; got != want {
+			t.Errorf("%q left %q; want %q", operands, got, want)
+		}
+	}
+}
+
+func TestOperandInAFolderThatCannotBeListed(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t)
+	if os.Getuid() == 0 {
+		r = r.As(rig.Nobody)
+	}
+	routes := sshRoutes(r, r.Mkdir("root"))
+	push, pull := routes[0], routes[1]
+	push.sh("d", "mkdir -p src shut/dir got; echo 1 >src/f; chmod 311 shut")
+	defer push.sh("d", "chmod 755 shut")
+	for _, k := range []struct {
+		route
+		line string
+	}{{push, "-a src/ shut/dir"}, {push, "-a src/f shut/g"}, {pull, "-a shut/dir got"}, {pull, "-a shut/g got"}} {
+		if got := k.run("d", parse(k.line)); got.Code != 0 {
+			t.Errorf("%s %s: %+v", k.name, k.line, got)
+		}
+	}
+	if got := push.sh("d", "cat got/dir/f got/g"); got != "1\n1\n" {
+		t.Errorf("got %q", got)
+	}
+}
+
+func TestDestinationIsALinkOutOfItsFolder(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t)
+	push := sshRoutes(r, r.Mkdir("root"))[0]
+	outside := push.root + "/outside"
+	rig.WriteFile(t, outside, "old")
+	for _, line := range []string{
+		"-a f etc/absolute", "-a f etc/up", "-a f etc/dangling", "-a f etc/folder", "-a real/ etc/up", "-a real/ etc/dangling",
+	} {
+		dir := strings.NewReplacer(" ", "", "/", "-").Replace("case" + line)
+		push.sh(dir, "mkdir etc real; echo newer >f; echo old >real/conf; cd etc; ln -s ../real/conf up; ln -s ../real folder;"+
+			"ln -s ../absent dangling; ln -s "+outside+" absolute")
+		push.agree(t, dir, parse(line), nil)
+	}
+	if got := string(rig.ReadFile(t, outside)); got != "old" {
+		t.Errorf("the link's target has %q", got)
+	}
+}
+
+func TestLateDeletionByItsOtherNames(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t)
+	here := localRoute(r, r.Mkdir("root"))
+	for _, option := range []string{"delete-after", "delete-delay"} {
+		here.sh(option, "mkdir -p src dst/old; touch src/new dst/old/f dst/kept.o")
+		here.agree(t, option, parse("-a --exclude=*.o --"+option+" src/ dst"), nil)
+	}
+}

@@ -109,6 +109,9 @@ func (s *Shell) run(ctx context.Context, line string, text io.Reader) error {
 	}
 	switch verb, operands := args[0], args[1:]; verb {
 	case "exit", "quit":
+		if len(operands) > 0 && strings.Join(operands, " ") != "0" {
+			return fmt.Errorf("%s takes no exit code; a script fails with its first failing command", verb)
+		}
 		return errExit
 	case "pwd":
 		_, err = fmt.Fprintln(s.Out, Escape(s.dir))

@@ -6,6 +6,8 @@ import (
 	"os"
 	"os/user"
 	"strings"
+
+	"golang.org/x/sys/unix"
 )
 
 // mount(8) runs mount.TYPE for "mount -t TYPE" and for fstab. Where that link
@@ -45,8 +47,12 @@ func mountHelperArgs(args []string) ([]string, error) {
 	}
 	// Older fstab lines name the program in the source.
 	source := strings.TrimPrefix(strings.TrimPrefix(places[0], "sshfs#"), "lbfs#")
-	if u, err := user.Current(); err == nil && os.Getenv("HOME") == "" { // as at boot
+	if u, err := user.Current(); err == nil && !hasUsableHome() {
 		os.Setenv("HOME", u.HomeDir)
 	}
 	return append(out, "--", source, places[1]), nil
 }
+
+// hasUsableHome reports whether $HOME is a folder that this user can enter. At
+// boot it is not set, and mount.fuse sets it to /root whoever runs it.
+func hasUsableHome() bool { return unix.Access(os.Getenv("HOME"), unix.X_OK) == nil }

@@ -187,8 +187,8 @@ func unbracket(host string) (string, error) {
 		return host, nil
 	}
 	inner, closed := strings.CutSuffix(host[1:], "]")
-	if !closed || !isIPv6(inner) {
-		return "", fmt.Errorf("%s is not an IPv6 address in brackets", host)
+	if ip, _ := netip.ParseAddr(inner); !closed || !ip.Is4() && !isIPv6(inner) {
+		return "", fmt.Errorf("%s is not an IPv6 or IPv4 address in brackets", host)
 	}
 	return inner, nil
 }

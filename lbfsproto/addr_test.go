@@ -32,6 +32,7 @@ var addrForms = map[string]Addr{
 	"me@box:2024":           {Net: NetSSH, User: "me", Host: "box", Path: "2024"},
 	"me@corp@box:src":       {Net: NetSSH, User: "me@corp", Host: "box", Path: "src"},
 	"me@[2001:db8::1]:/srv": {Net: NetSSH, User: "me", Host: "2001:db8::1", Path: "/srv"},
+	"me@[127.0.0.1]:dir":    {Net: NetSSH, User: "me", Host: "127.0.0.1", Path: "dir"},
 	"-o x:-rf":              {Net: NetSSH, Host: "-o x", Path: "-rf"},
 }
 

@@ -25,6 +25,8 @@ type mountFlags struct {
 	daemon     bool
 	foreground bool
 
+	singleThreaded bool // only earns a note
+
 	view  map[string]string // the viewOptions that were given
 	notes []string          // about the options, for the user
 }
@@ -82,6 +84,8 @@ func newMountCommand(g *globals) *cobra.Command {
 	f.Uint16VarP(&m.ssh.port, "port", "p", 0, "ssh's `port`")
 	f.StringVarP(&m.ssh.config, "config", "F", "", "ssh's configuration `file`")
 	f.BoolVarP(&m.ssh.compress, "ssh-compression", "C", false, "let ssh compress too; lbfs already does")
+	f.BoolVarP(&g.debug, "trace", "d", false, "the same as -D, by sshfs's letter")
+	f.BoolVarP(&m.singleThreaded, "single-threaded", "s", false, "sshfs's flag; ignored, with a note")
 	f.BoolVar(&m.sloppy, "sloppy", false, "drop unknown options, as mount -s does")
 	return cmd
 }
@@ -93,6 +97,9 @@ func (m *mountFlags) prepare(cmd *cobra.Command, g *globals, addr, dir string) (
 	parsed, err := lbfsproto.ParseAddr(addr)
 	if err != nil {
 		return "", "", withExit(exitUsage, err)
+	}
+	if m.singleThreaded {
+		m.notes = append(m.notes, "ignoring -s: lbfs always serves several calls at once")
 	}
 	ssh, err := m.applyOptions(cmd, parsed)
 	if err == nil {

@@ -12,7 +12,7 @@ import (
 
 var (
 	// notOptions are the flags of mount that are not also options.
-	notOptions = []string{"addr", "config", "daemon", "foreground", "help", "options", "port", "sloppy"}
+	notOptions = []string{"addr", "config", "daemon", "foreground", "help", "options", "port", "single-threaded", "sloppy", "trace"}
 	// kernelOptions go to the kernel.
 	kernelOptions = []string{"default_permissions", "dirsync", "noatime", "nodiratime", "noexec", "sync"}
 	// idleOptions are meant for mount(8), are the default, or are never granted.

@@ -22,7 +22,7 @@ func init() { register(newUmountCommand) }
 func newUmountCommand(*globals) *cobra.Command {
 	var lazy bool
 	cmd := &cobra.Command{
-		Use:     "umount [-z] MOUNTPOINT",
+		Use:     "umount [-z] MOUNTPOINT...",
 		Aliases: []string{"unmount"},
 		Short:   "Take a mount away, and wait until its changes are sent",
 		Long: `Umount takes a mount away, and returns when its process has sent what was left.
@@ -31,13 +31,30 @@ mounted; umount then names it, and exits with 1.
 
 If the mount is in use, umount names the programs that use it, and changes
 nothing. It also clears a mount whose process has died.`,
-		Args: operands(1, 1),
+		Args: operands(1, -1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return unmount(cmd.Context(), cmd.ErrOrStderr(), args[0], lazy)
+			return unmountAll(cmd.Context(), cmd.ErrOrStderr(), args, lazy)
 		},
 	}
 	cmd.Flags().BoolVarP(&lazy, "lazy", "z", false, "take it away even if it is in use, and do not wait; its process ends when the last program lets go")
 	return cmd
+}
+
+// unmountAll goes on after a failure, as umount(8) does.
+func unmountAll(ctx context.Context, stderr io.Writer, names []string, lazy bool) error {
+	var dirs []string
+	var failures []error
+	for _, name := range names { // all of them first, since unmount leaves the working folder
+		if dir, _, err := mounts.At(name); err != nil {
+			failures = append(failures, err)
+		} else {
+			dirs = append(dirs, dir)
+		}
+	}
+	for _, dir := range dirs {
+		failures = append(failures, unmount(ctx, stderr, dir, lazy))
+	}
+	return errors.Join(failures...)
 }
 
 func unmount(ctx context.Context, stderr io.Writer, dir string, lazy bool) error {

@@ -65,10 +65,10 @@ func TestMountTakesSSHFSsCommandLine(t *testing.T) {
 	d := newDesk(t)
 	_, port, _ := net.SplitHostPort(d.sshd.Addr)
 	d.Rig = d.With("LBFS_SSH=")
-	mount := d.Start(d.Bin, "mount", "testhost:work", d.mnt, "-f", "-C", "-F", d.config, "-p", port,
+	mount := d.Start(d.Bin, "mount", "testhost:work", d.mnt, "-f", "-s", "-d", "-C", "-F", d.config, "-p", port,
 		"-oProxyJump=gate,reconnect", "-o", "ro,dir_cache=no")
 	mount.WaitLog("msg=mounted")
-	wantWords(t, mount.Log(), "ignoring the option dir_cache")
+	wantWords(t, mount.Log(), "ignoring the option dir_cache", "ignoring -s", "Tversion")
 	wantWords(t, d.sh(`cat "$1/f"; touch "$1/g" 2>&1 || true`), "first", "Read-only")
 	if n := d.link.Counts().Conns; n != 1 {
 		t.Errorf("%d connections went to the jump host", n)

@@ -33,6 +33,13 @@ func TestUmountNamesWhatKeepsTheMountBusy(t *testing.T) {
 	wantError(t, d.Try("umount", d.mnt), exitFailed, "no lbfs mount")
 }
 
+func TestUmountGoesOnToTheNextMountPoint(t *testing.T) {
+	d := newDesk(t)
+	d.mountDaemon()
+	wantError(t, d.Try("umount", d.Home, d.mnt), exitFailed, "no lbfs mount is on "+d.Home)
+	wantError(t, d.Try("umount", d.mnt), exitFailed, "no lbfs mount")
+}
+
 func TestLazyUmountLeavesProgramsTheirFiles(t *testing.T) {
 	d := newDesk(t)
 	mount := d.Start(d.Bin, "mount", "testhost:work", d.mnt)

@@ -159,24 +159,26 @@ func TestAFailedStepStopsOnlyWhatRestsOnIt(t *testing.T) {
 	r := serve(t, fsys.Options{})
 	r.put("taken", []byte("theirs"))
 	r.put("d/f", []byte("f"))
+	r.put("old", []byte("old"))
 	c := r.client(1)
 	b := c.draftBatch(1)
-	root, d, f := b.file(""), b.file("d"), b.file("d/f")
+	root, d, f, old := b.file(""), b.file("d"), b.file("d/f"), b.file("old")
 	missing := b.operand(record.Operand{Ref: record.Ref{Path: "no", ID: record.ID{Ino: 1 << 40}}})
 	r.put("d/f", []byte("altered"))
+	b.remove(f, d, "f")
+	b.chmod(f, 0o600)
+	b.remove(d, root, "d").IsDir = true
 	lost := b.mkdir(root, "taken")
 	b.create(lost, "child", []byte("child"))
 	b.create(root, "fine", []byte("fine"))
 	b.make(root, "taken", p9.ModeNamedPipe|0o600)
-	b.remove(f, d, "f")
-	b.chmod(f, 0o600)
-	b.remove(d, root, "d").IsDir = true
+	b.remove(old, root, "old") // it may be all that is left of what was not made
 	b.chmod(missing, 0o600)
 	whole := b.create(d, "setuid", []byte("x"))
 	b.last().Set = record.Set{HasMode: true, Mode: 0o4755}
 	b.create(root, "last", nil)
-	b.send(linux.EEXIST, notTried, notTried, 0, 0, notTried, linux.EDEADLK, notTried, notTried, linux.ESTALE, linux.EPERM, linux.EPERM, 0, 0)
-	c.lists("", "d fine last taken")
+	b.send(linux.EDEADLK, notTried, notTried, linux.EEXIST, notTried, notTried, 0, 0, notTried, notTried, linux.ESTALE, linux.EPERM, linux.EPERM, 0, 0)
+	c.lists("", "d fine last old taken")
 	c.lists("d", "f")
 	if !b.result(lost).Gone || !b.result(whole).Gone || !b.result(missing).Gone || !b.result(f).Surprised {
 		t.Errorf("%+v", b.Reply.Files)

@@ -217,7 +217,9 @@ func TestAnOpenFileKeepsItsVersion(t *testing.T) {
 				}
 				file := name + "-" + who
 				rig.WriteFile(t, s.at(file), old)
-				rig.Eventually(t, "the file to show", func() bool { st, err := os.Stat(a.at(file)); return err == nil && st.Size() == int64(len(old)) })
+				for _, c := range []*client{changer, a} {
+					rig.Eventually(t, "the file to show", func() bool { st, err := os.Stat(c.at(file)); return err == nil && st.Size() == int64(len(old)) })
+				}
 				f := open(t, a.at(file), os.O_RDONLY)
 				head := readAt(t, f, 0, 4096)
 				must(t, change(changer.at(file)))

@@ -292,6 +292,10 @@ func (h *Handle) prepare(ctx context.Context) error {
 		if err := f.fetchHead(ctx, head); err != nil {
 			return err
 		}
+		// Another commit may overtake a pin that is made in the background, and is likeliest just after one.
+		if pinning && (h.mode.pins || time.Since(base.CTime.Time()) < contestTime) {
+			return f.pinBase(ctx)
+		}
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -322,6 +326,30 @@ func (f *file) takePin() {
 	if f.logged != nil {
 		f.logged.SetPin(f.pin)
 	}
+}
+
+// pinBase makes the file's pin, and fails with ESTALE if that has come too late for its version.
+func (f *file) pinBase(ctx context.Context) error {
+	t := f.t
+	t.mu.Lock()
+	pinned := f.pinned
+	t.mu.Unlock()
+	if pinned {
+		return nil
+	}
+	r := &record.Stat{}
+	err := f.ask(ctx, func(ref record.Ref) record.Record {
+		r.File = ref
+		return r
+	})
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f.pinned = f.pinned || err == nil
+	if err == nil && !f.hasChanges() && !f.shared && f.isRewrittenIn(&r.Reply, t.server.Load().Run) {
+		f.server.Doubt()
+		return errReplaced
+	}
+	return err
 }
 
 // secure pins an open file that may be needed after it has lost its name.

@@ -79,7 +79,7 @@ func Resolve(ctx context.Context, s *session.Session, p string, follow bool) (Fi
 			if links++; links > maxLinks {
 				return File{}, linux.ELOOP
 			} else if path.IsAbs(f.Target) {
-				return File{}, refusal(linux.EXDEV, "the symbolic link /%s leads out of the export, to %s", f.Path, f.Target)
+				return File{}, refusal(linux.EXDEV, "the symbolic link /%s, to %s, is absolute, and so counts as one that leads out of the export", f.Path, f.Target)
 			}
 			dir, _ := Split(f.Path)
 			f, todo = File{Path: dir}, append(strings.Split(f.Target, "/"), todo...)

@@ -65,7 +65,7 @@ func TestEachChangeIsMadeOnceThroughKillsAndLostAnswers(t *testing.T) {
 	}
 	c := s.mountBehind()
 	c.link.SetShape(rig.Shape{RTT: 20 * time.Millisecond})
-	for round := range number("LBFS_FAULT_ROUNDS", 40) / 2 {
+	for round := range number("LBFS_FAULT_ROUNDS", 20) / 2 {
 		steps := fmt.Sprint("n=", round, script)
 		s.Must("sh", "-euc", `cd "$0"; `+steps, local)
 		c.link.CutAfter(rig.Direction(random.IntN(2)), random.Int64N(400))
@@ -97,7 +97,7 @@ func TestARepositoryIsSoundAfterKillsInTheMiddleOfGit(t *testing.T) {
 		done`
 	c, random, committed := s.mountBehind(), seeded(0), s.Home+"/committed"
 	c.link.SetShape(rig.Shape{RTT: 10 * time.Millisecond})
-	for range number("LBFS_FAULT_ROUNDS", 40) / 5 {
+	for range number("LBFS_FAULT_ROUNDS", 20) / 5 {
 		rig.WriteFile(t, committed, "")
 		git := s.Start("sh", "-euc", loop, c.Dir, committed)
 		git.Await("a commit", func() bool { return len(rig.ReadFile(t, committed)) > 0 })

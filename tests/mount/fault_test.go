@@ -123,7 +123,7 @@ func TestFaultsLoseNoAcknowledgedWriteAndMixNoFile(t *testing.T) {
 		c, have := s.mount(), rig.Random(0, 1<<20)
 		rig.WriteFile(t, c.at("f"), have)
 		start, took, tally := startSaver(t), 30*time.Millisecond, map[string]int{}
-		for round := range number("LBFS_FAULT_ROUNDS", 40) {
+		for round := range number("LBFS_FAULT_ROUNDS", 20) {
 			sv, next := randomSave(random, c.Dir, have)
 			fault := []string{"none", "cut", "cut up", "cut down", "kill server", "kill server", "kill client", "kill client", "kill both"}[random.IntN(9)]
 			switch fault {

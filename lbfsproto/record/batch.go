@@ -24,7 +24,7 @@ type Batch struct {
 	Inquire bool
 
 	Files []Operand
-	Guess Stamp // GuessOf the states of the Files that are given by name
+	Guess Stamp // GuessOf the states of the Files that are given by name; zero if any will do
 	Steps []Step
 
 	// The bytes of the writes lie end to end in the temporary file; see Step.Span.

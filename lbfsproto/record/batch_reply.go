@@ -143,7 +143,9 @@ func (c *resultCoder) attr(a *Attr, asked Attr) {
 	if ownMTime {
 		a.MTime.codeFrom(c.Coder, a.CTime)
 	}
-	if ownATime {
+	if ownATime && a.Mode.IsDir() { // it stays while the change time moves, and so compresses
+		a.ATime.codeFrom(c.Coder, Time{})
+	} else if ownATime {
 		a.ATime.codeFrom(c.Coder, a.CTime)
 	}
 	if ownTarget {

@@ -244,7 +244,7 @@ func TestAFileThatLosesOneOfItsNamesStaysCached(t *testing.T) {
 		if got := c.sh(`stat -c %h objects/one; tail -n 1 objects/one`); got != "1\n1000\n" {
 			t.Errorf("it printed %q", got)
 		}
-		wantBytes(t, "reading it", c.link.Counts().Total(), idleBytes(began)+500) // its bytes would be 2,000
+		wantBytes(t, "reading it", c.link.Counts().Total(), idleBytes(began)+60) // and an acknowledgement that may be late
 		other.sh(`echo changed >objects/one`)
 		wantFile(t, c.at("objects/one"), "changed\n")
 	})

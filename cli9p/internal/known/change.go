@@ -95,14 +95,22 @@ func (r *Answer) File(a *record.Attr) *File {
 	if f == nil || f.id != a.ID {
 		return c.learn(tk, a, false)
 	}
-	// They are leased only if the file is still under that name.
-	p, ok := r.change.places[f]
-	if ok && a.Leased && p.Dir.folder.entries[p.Name].file == f && p.Dir.folder.leased == c.leases.generation {
-		p.Dir.bind(tk, p.Name, a, true)
+	if r.KeepName(f, a) {
 		return f
 	}
 	// With several names, it has a lease of its own.
 	return c.learn(tk, a, len(f.places) > 0 && f.place().Dir.trustedEntry(f.place().Name) == f)
+}
+
+// KeepName goes on trusting the name that f had when the change began, if that
+// still leads to it, and reports whether it does.
+func (r *Answer) KeepName(f *File, a *record.Attr) bool {
+	p, ok := r.change.places[f]
+	if !ok || !a.Leased || p.Dir.folder.entries[p.Name].file != f || p.Dir.folder.leased != r.change.cache.leases.generation {
+		return false
+	}
+	p.Dir.bind(r.change.ticket, p.Name, a, true)
+	return true
 }
 
 // Gone says that a file has no name left.

@@ -170,7 +170,17 @@ func (b *batch) locate(mayGuess bool) (guessed bool) {
 		}
 	}
 	b.record.Guess = record.GuessOf(stamps)
+	if b.removesWhatever() {
+		b.record.Guess = 0
+	}
 	return len(stamps) > 0
+}
+
+// removesWhatever reports whether the batch is only a removal that takes whatever
+// has the name, of a file that nothing else is unsent about.
+func (b *batch) removesWhatever() bool {
+	e := b.flight.Groups[0][0]
+	return len(b.flight.Groups) == 1 && e.Kind == record.StepRemove && !e.Behind && e.LastName && e.File.LastWrite() == nil
 }
 
 func (b *batch) inFull(o operand) (full record.Operand) {

@@ -160,7 +160,8 @@ func (a *attempt) settle(ctx context.Context, reply *record.BatchReply) *Outcome
 		}
 	}
 	for _, f := range o.Files {
-		f.Exact = !f.Gone && !f.Aside && !f.overtaken && (!f.surprised || f.Whole)
+		isOther := f.Before.ID != record.ID{} && f.Attr.ID != f.Before.ID
+		f.Exact = !isOther && !f.Gone && !f.Aside && !f.overtaken && (!f.surprised || f.Whole)
 	}
 	for i, g := range a.flight.Groups {
 		switch remark := o.Remarks[i]; {

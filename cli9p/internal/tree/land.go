@@ -154,6 +154,9 @@ func (l *landing) tell(answer *known.Answer) {
 		}
 	}
 	for file, outcome := range l.Files {
+		if n := nodeIn(file); told[file] && n.dir == nil && n.server.ID() == outcome.Attr.ID && len(l.unsure) == 0 {
+			answer.KeepName(n.server, &outcome.Attr) // as after a link
+		}
 		if told[file] || outcome.Gone {
 			continue
 		}

@@ -22,6 +22,7 @@ var errWrongGuess = &record.Error{Errno: linux.ESTALE, Text: "the files that wer
 type subject struct {
 	slot     record.Slot // the first; zero for a folder that only has an operand in it
 	operands []*operand
+	lostName bool // a step has taken one of its names
 
 	fd    host.FD     // None if it is missing or not yet made, or if no step that is tried names it
 	attr  record.Attr // as the batch last saw it
@@ -140,7 +141,7 @@ func (b *batch) findFiles() error {
 		f.named = u.named
 		b.addOperand(f)
 	}
-	if record.GuessOf(stamps) != b.request.Guess {
+	if guess := b.request.Guess; guess != 0 && guess != record.GuessOf(stamps) {
 		return errWrongGuess
 	}
 	for i := range b.request.Steps {

@@ -144,6 +144,7 @@ func (r *round) displaced(s *subject, e entry) {
 	if s.attr.Mode.IsDir() {
 		r.hush.Removed(s.attr.ID)
 	} else if !s.gone {
+		s.lostName = true
 		r.carry(s, false)
 	}
 }

@@ -116,6 +116,8 @@ func (v *review) present(s *subject) *record.Attr {
 	if err != nil {
 		return nil
 	}
+	// A file with one name left is under the lease on that, if the client has one.
+	a.Leased = v.single == nil && v.s.holder != nil && s.lostName && a.NLink == 1
 	return &a
 }
 

@@ -116,22 +116,35 @@ func listSetups(all results) string {
 	return text.String()
 }
 
-// byGroup puts a group's name in place of its keys, if all its results are among them.
+// byGroup puts a group's name in place of its keys if all its results are among
+// them, and otherwise does the same for each system in that group.
 func byGroup(keys []string, all results) (names []string) {
-	for _, g := range groups {
-		var inGroup []string
+	among := func(g *group, of []*system) (some []string, isAll bool) {
+		count := 0
 		for _, w := range g.cases {
-			for _, s := range w.systems() {
+			for _, s := range of {
 				if _, ok := all[key(w, s)]; ok {
-					inGroup = append(inGroup, key(w, s))
+					count++
+				}
+				if slices.Contains(keys, key(w, s)) {
+					some = append(some, key(w, s))
 				}
 			}
 		}
-		among := slices.DeleteFunc(slices.Clone(inGroup), func(k string) bool { return !slices.Contains(keys, k) })
-		if len(among) > 1 && len(among) == len(inGroup) {
-			among = []string{"the group " + g.name}
+		return some, len(some) > 1 && len(some) == count
+	}
+	for _, g := range groups {
+		if _, isAll := among(g, systems); isAll {
+			names = append(names, "the group "+g.name)
+			continue
 		}
-		names = append(names, among...)
+		for _, s := range systems {
+			some, isAll := among(g, []*system{s})
+			if isAll {
+				some = []string{s.title + " in " + g.name}
+			}
+			names = append(names, some...)
+		}
 	}
 	return names
 }

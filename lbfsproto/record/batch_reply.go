@@ -115,10 +115,11 @@ func (c *resultCoder) attr(a *Attr, asked Attr) {
 	ownMTime := a.MTime != asked.MTime
 	ownATime := a.ATime != asked.ATime
 	ownTarget := a.Target != asked.Target
+	wholeATime := ownATime && a.Mode.IsDir() // it stays while the change time moves, and so compresses
 	if c.Decoding {
 		*a = asked
 	}
-	flags(c.Coder, &a.Leased, &a.HasXattrs, &a.Sole, &ownSize, &ownMTime, &ownATime, &ownTarget)
+	flags(c.Coder, &a.Leased, &a.HasXattrs, &a.Sole, &ownSize, &ownMTime, &ownATime, &ownTarget, &wholeATime)
 	num(c.Coder, &a.Mode)
 	num(c.Coder, &a.UID)
 	num(c.Coder, &a.GID)
@@ -143,7 +144,7 @@ func (c *resultCoder) attr(a *Attr, asked Attr) {
 	if ownMTime {
 		a.MTime.codeFrom(c.Coder, a.CTime)
 	}
-	if ownATime && a.Mode.IsDir() { // it stays while the change time moves, and so compresses
+	if ownATime && wholeATime {
 		a.ATime.codeFrom(c.Coder, Time{})
 	} else if ownATime {
 		a.ATime.codeFrom(c.Coder, a.CTime)

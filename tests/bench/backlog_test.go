@@ -14,7 +14,7 @@ import (
 )
 
 // trickle keeps a mount's lease, and sends next to none of its backlog.
-var trickle = rig.Shape{Up: 32e3}
+var trickle = rig.Shape{Up: 128e3}
 
 // BenchmarkBacklog writes small files far faster than the link takes them, and
 // then lets them go. Ten times the files should cost ten times the processor.

@@ -179,10 +179,11 @@ func (t *Tree) fullness() float64 {
 	return max(float64(changes)/changelog.MaxChanges, float64(bytes)/float64(t.cfg.Size))
 }
 
-// awaitLease holds a change up while the lease has lapsed and there is a backlog.
-// Otherwise it would be written through, and wait for all of that.
+// awaitLease holds a change up while the lease has lapsed, or is about to, and there
+// is a backlog. Otherwise it would be written through, and wait for all of that.
 func (t *Tree) awaitLease(ctx context.Context) error {
-	for t.cfg.WriteBehind && t.session.Lease() == 0 && t.session.Revision() >= 2 && t.server.Load().hasLeases() {
+	const margin = 250 * time.Millisecond
+	for t.cfg.WriteBehind && t.session.Lease() < margin && t.session.Revision() >= 2 && t.server.Load().hasLeases() {
 		if changes, _ := t.log.Size(); changes == 0 || t.checkAway(ctx) != nil {
 			break
 		}

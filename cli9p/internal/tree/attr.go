@@ -9,6 +9,7 @@ import (
 	"github.com/hugelgupf/p9/linux"
 	"github.com/hugelgupf/p9/p9"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/access"
 	"github.com/lbfs9p/lbfs/cli9p/internal/changelog"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
@@ -58,7 +59,7 @@ func (n *Node) refusesOwner(s record.Set) bool {
 	if !s.HasUID && !s.HasGID || !n.isCovered() || limits == nil || limits.Chown || !limits.Unix || user.IsRoot() {
 		return false
 	}
-	return s.HasUID && s.UID != a.UID || s.HasGID && s.GID != a.GID && !user.IsIn(s.GID)
+	return givesAway(s, &a, user)
 }
 
 // opensUp reports whether s may let the server's user read what it could not.
@@ -97,7 +98,12 @@ func (n *Node) accepts(s record.Set) bool {
 	case (s.HasMode || chowns) && !limits.Unix:
 		return false
 	}
-	return limits.Chown || (!s.HasUID || s.UID == a.UID) && (!s.HasGID || s.GID == a.GID || user.IsIn(s.GID))
+	return limits.Chown || !givesAway(s, &a, user)
+}
+
+// givesAway reports whether s gives a file another owner, or a new group that the user is not in.
+func givesAway(s record.Set, a *record.Attr, user *access.User) bool {
+	return s.HasUID && s.UID != a.UID || s.HasGID && s.GID != a.GID && !user.IsIn(s.GID)
 }
 
 // fitsAnyDisk reports whether a time is one that no common file system would clamp.

@@ -50,7 +50,7 @@ func (f *file) Readdir(offset uint64, count uint32) (p9.Dirents, error) {
 // identify returns an entry's QID path and type. A folder may be a mount point
 // or the state folder, so it is looked at.
 func (f *file) identify(dir host.FD, e host.Dirent) (ino uint64, mode p9.FileMode, listed bool) {
-	ino, near := host.InoNear(f.id, e)
+	ino, near := f.a.Tree.InoNear(f.id, e)
 	mode = p9.FileMode(e.Type) << 12
 	switch {
 	case e.Name == "." || e.Name == ".." && f.id == f.a.RootID:

@@ -135,7 +135,7 @@ func (c *call) names(r *record.Names) error {
 		if _, err := c.Tree.StatAt(d.fd, e.Name); errors.Is(err, unix.ENOENT) { // it is hidden from clients
 			continue
 		}
-		ino, _ := host.InoNear(d.id, e)
+		ino, _ := c.Tree.InoNear(d.id, e)
 		r.Reply.Entries = append(r.Reply.Entries, record.Name{Name: e.Name, Ino: ino, Type: p9.FileMode(e.Type) << 12})
 	}
 	return err

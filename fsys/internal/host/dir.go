@@ -70,8 +70,12 @@ func (fd FD) Names(cookie uint64, limit int) ([]Dirent, uint64, error) {
 }
 
 // InoNear returns the QID path of an entry that is on the volume of its folder.
-func InoNear(dir record.ID, e Dirent) (ino uint64, ok bool) {
-	return dir.Ino&^(1<<lowBits-1) | e.Ino, e.Ino>>lowBits == 0
+func (t *Tree) InoNear(dir record.ID, e Dirent) (ino uint64, ok bool) {
+	if t.folding.active && dir.Ino>>lowBits == 0 { // the root's volume
+		ino, _ = t.folding.fold(t.folding.dev, e.Ino)
+		return ino & lowMask, true
+	}
+	return dir.Ino&^lowMask | e.Ino, e.Ino>>lowBits == 0
 }
 
 // A Spec describes a file to be made.

@@ -26,13 +26,14 @@ type Tree struct {
 	special bool      // device nodes and setuid files may be made
 	umask   uint32    // the process's, which clients' modes must not suffer
 	hidden  record.ID // the state folder, if it is inside the tree
+	folding folding
 
 	mu      sync.RWMutex
 	volumes map[volume]numbering // guarded by mu
 	taken   map[uint64]numbering // by prefix; guarded by mu
 }
 
-// A volume is a run of inode numbers: those of one device with the same top 16 bits.
+// A volume is a run of inode numbers: those of one device with the same top 16 bits, after folding.
 type volume struct {
 	dev uint64
 	top uint16
@@ -58,7 +59,10 @@ var multigrain = sync.OnceValue(func() bool {
 	return major > 6 || major == 6 && minor >= 13
 })
 
-const lowBits = 48
+const (
+	lowBits = 48
+	lowMask = 1<<lowBits - 1
+)
 
 // OpenTree opens dir. The folder state does not show in it.
 func OpenTree(dir, state string, special bool) (*Tree, error) {
@@ -84,6 +88,9 @@ func (t *Tree) init(state string) error {
 	mask, err := strconv.ParseUint(line, 8, 32)
 	if t.umask = uint32(mask); err != nil {
 		t.umask = 0o777
+	}
+	if t.folding, err = foldingOf(t.Root); err != nil {
+		return err
 	}
 	root, err := t.Stat(t.Root)
 	if err != nil {
@@ -173,9 +180,11 @@ func (t *Tree) statx(dir FD, name string) (record.Attr, error) {
 	if err := unix.Statx(int(dir), name, flags, unix.STATX_BASIC_STATS|unix.STATX_BTIME, &st); err != nil {
 		return record.Attr{}, err
 	}
-	n := t.numbering(volume{unix.Mkdev(st.Dev_major, st.Dev_minor), uint16(st.Ino >> lowBits)}, dir, name)
+	dev := unix.Mkdev(st.Dev_major, st.Dev_minor)
+	ino, gen := t.folding.fold(dev, st.Ino)
+	n := t.numbering(volume{dev, uint16(ino >> lowBits)}, dir, name)
 	a := record.Attr{
-		ID:   record.ID{Ino: n.prefix<<lowBits | st.Ino&(1<<lowBits-1)},
+		ID:   record.ID{Ino: n.prefix<<lowBits | ino&lowMask, Gen: gen},
 		Mode: p9.FileMode(st.Mode), UID: p9.UID(st.Uid), GID: p9.GID(st.Gid), NLink: st.Nlink,
 		Size: int64(st.Size), Blocks: int64(st.Blocks), RDev: unix.Mkdev(st.Rdev_major, st.Rdev_minor),
 		MTime: record.Time{Sec: st.Mtime.Sec, Nsec: st.Mtime.Nsec},
@@ -183,7 +192,7 @@ func (t *Tree) statx(dir FD, name string) (record.Attr, error) {
 		ATime: record.Time{Sec: st.Atime.Sec, Nsec: st.Atime.Nsec},
 	}
 	if st.Mask&unix.STATX_BTIME != 0 && !n.noBirth {
-		a.ID.Gen = uint32(st.Btime.Sec)*1e9 + st.Btime.Nsec
+		a.ID.Gen += uint32(st.Btime.Sec)*1e9 + st.Btime.Nsec
 	}
 	return a, nil
 }

@@ -34,8 +34,9 @@ type Client struct {
 }
 
 // Dial connects to addr, which is [user@]host:/dir for ssh, tls!host!port,
-// tcp!host!port, host:port, unix!path or vsock!cid!port. ctx bounds only the
-// connecting.
+// tcp!host!port, host:port, unix!path or vsock!cid!port. Several tls! or tcp!
+// addresses with commas between them name a server and its standbys. ctx bounds
+// only the connecting.
 func Dial(ctx context.Context, addr string, o Options) (*Client, error) {
 	c := &Client{aname: o.Aname}
 	if subtree, ok := strings.CutPrefix(o.Aname+"/", record.Aname+"/"); ok {

@@ -198,7 +198,7 @@ func inetAddr(network Network, host, port string) (Addr, error) {
 	if err != nil {
 		return Addr{}, err
 	}
-	if strings.ContainsFunc(host, unicode.IsSpace) || !isIPv6(host) && strings.ContainsAny(host, ":/@!") {
+	if strings.ContainsFunc(host, unicode.IsSpace) || !isIPv6(host) && strings.ContainsAny(host, ":/@!,") {
 		return Addr{}, fmt.Errorf("%q is not a host name; write %s!host!port", host, network)
 	}
 	if host == "*" {

@@ -52,6 +52,7 @@ func TestBadAddressNamesItsFault(t *testing.T) {
 		"tcp!h!":       "port",
 		"tcp!h!1!2":    "port",
 		"tls!h:564":    "tls!host!port",
+		"tcp!a,b":      "not a host name",
 		"h:65536":      "0 to 65535",
 		"unix!":        "path is missing",
 		"vsock!x!1":    "cid",

@@ -8,6 +8,7 @@ import (
 	"github.com/lbfs9p/lbfs/cli9p/internal/mirror"
 	"github.com/lbfs9p/lbfs/cli9p/internal/remote"
 	"github.com/lbfs9p/lbfs/cli9p/internal/session"
+	"github.com/lbfs9p/lbfs/internal/addrlist"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/hello"
 )
@@ -28,7 +29,7 @@ func (r *run) connect(ctx context.Context, host, dir string) (*remote.Tree, erro
 		cfg.Addr = prefix // with its slash, a name of digits is not taken for a port
 		cfg.Aname = ""
 	}
-	if _, err := lbfsproto.ParseAddr(cfg.Addr); err != nil {
+	if _, err := addrlist.Split(cfg.Addr); err != nil {
 		return nil, fatal{exitUsage, err}
 	}
 	if r.session != nil {

@@ -11,6 +11,7 @@ import (
 	"github.com/lbfs9p/lbfs/cli9p/cache"
 	"github.com/lbfs9p/lbfs/cmd/lbfs/internal/daemon"
 	"github.com/lbfs9p/lbfs/cmd/lbfs/internal/sshcmd"
+	"github.com/lbfs9p/lbfs/internal/addrlist"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 )
 
@@ -94,7 +95,7 @@ func newMountCommand(g *globals) *cobra.Command {
 // After it, nothing that the mount needs depends on the working folder, or is
 // below the mount point.
 func (m *mountFlags) prepare(cmd *cobra.Command, g *globals, addr, dir string) (_, _ string, err error) {
-	parsed, err := lbfsproto.ParseAddr(addr)
+	parsed, err := addrlist.First(addr)
 	if err != nil {
 		return "", "", withExit(exitUsage, err)
 	}

@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/lbfs9p/lbfs/internal/addrlist"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 )
 
@@ -57,11 +58,11 @@ func defaultAddr() string {
 }
 
 // defaultCacheDir returns the cache folder for an export, the same for every
-// spelling of its address. It does not make the folder.
+// spelling of its address, and for every list that starts with it. It does not make the folder.
 //
 // The routes are whatever else chooses the server, such as ssh's port.
 func defaultCacheDir(addr, aname string, routes ...string) (string, error) {
-	a, err := lbfsproto.ParseAddr(addr)
+	a, err := addrlist.First(addr)
 	if err != nil {
 		return "", withExit(exitUsage, err)
 	}

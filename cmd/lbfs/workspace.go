@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/lbfs9p/lbfs/cli9p"
-	"github.com/lbfs9p/lbfs/lbfsproto"
+	"github.com/lbfs9p/lbfs/internal/addrlist"
 )
 
 // fileVerbs are those that the shell has too.
@@ -63,7 +63,7 @@ func (g *globals) inWorkspace(run func(context.Context, *workspace, []string) er
 func (g *globals) dialClient(cmd *cobra.Command) (*cli9p.Client, error) {
 	if g.addr == "" {
 		return nil, usageErrorf("no server is named; pass -a ADDR or set $LBFS_ADDR")
-	} else if _, err := lbfsproto.ParseAddr(g.addr); err != nil {
+	} else if _, err := addrlist.Split(g.addr); err != nil {
 		return nil, withExit(exitUsage, err)
 	}
 	client, err := cli9p.Dial(cmd.Context(), g.addr, g.clientOptions(cmd))

@@ -13,6 +13,7 @@ import (
 
 	"github.com/mdlayher/vsock"
 
+	"github.com/lbfs9p/lbfs/internal/addrlist"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/hello"
 )
@@ -30,12 +31,31 @@ type Options struct {
 	Opening string
 }
 
-// Dial connects to addr. The context bounds only the dialing.
-// Closing the stream interrupts its reads and writes.
-func Dial(ctx context.Context, addr string, opts Options) (io.ReadWriteCloser, error) {
-	a, err := lbfsproto.ParseAddr(addr)
+// Split returns the addresses in a list, or the one address. Its error is like Dial's.
+func Split(list string) ([]string, error) {
+	addrs, err := addrlist.Split(list)
 	if err != nil {
 		return nil, failure{permanentError{err}}
+	}
+	return addrs, nil
+}
+
+// Dial connects to an address, or to whichever of a list accepts first. The context
+// bounds only the dialing. Closing the stream interrupts its reads and writes.
+func Dial(ctx context.Context, list string, opts Options) (io.ReadWriteCloser, error) {
+	addrs, err := Split(list)
+	if err != nil {
+		return nil, err
+	}
+	return Race(ctx, addrs,
+		func(ctx context.Context, addr string) (io.ReadWriteCloser, error) { return dialOne(ctx, addr, opts) },
+		func(conn io.ReadWriteCloser) { _ = conn.Close() }) // nothing was sent
+}
+
+func dialOne(ctx context.Context, addr string, opts Options) (io.ReadWriteCloser, error) {
+	a, err := lbfsproto.ParseAddr(addr)
+	if err != nil {
+		return nil, err
 	}
 	if opts.Redial != nil && a.Net != lbfsproto.NetSSH { // ssh may have to wait for a person
 		var cancel context.CancelFunc

@@ -103,8 +103,10 @@ func TestGetStaysInsideWhenAFolderBecomesALinkMeanwhile(t *testing.T) {
 			t.Error(err)
 		}
 	}
-	check(t, y.get(t, m))
-	must(os.Stat(y.dest + "/moved/victim"))
+	if err := y.get(t, m); err == nil { // the folder was open by then
+		must(os.Stat(y.dest + "/moved/victim"))
+	}
+	must(os.Stat(y.dest + "/moved"))
 }
 
 func TestGetMakesNoSetuidFileAndNoDevice(t *testing.T) {

@@ -122,6 +122,10 @@ func (m *mock) Post(_ context.Context, slot uint64, data []byte) error {
 			}
 		case *record.List:
 			m.list(r)
+		case *record.ListTree:
+			top := &record.List{Dir: r.Dir}
+			m.list(top)
+			r.Reply = []record.FolderPage{{Page: top.Reply.Page}}
 		case *record.Compare:
 			all := &record.List{Dir: r.Dir}
 			m.list(all)

@@ -54,6 +54,8 @@ func revision2Samples() []Record {
 			r.Reply.Usual = Attr{UID: 1000, GID: 100, HasXattrs: true}
 			r.Reply.Sum = &sum
 		}),
+		&ListTree{Ref{Path: "d"}, []FolderPage{{"", Page{Entries: []Entry{{"e", dir}}}}, {"e", Page{Entries: []Entry{{"f", file}}, Next: 7}}}},
+		&Where{Reply: "/d"},
 	}
 }
 

@@ -73,6 +73,8 @@ const (
 	kindRoom
 	kindNames
 	kindCompareThoroughly
+	kindListTree
+	kindWhere
 )
 
 var makers = map[kind]func() Record{
@@ -90,6 +92,8 @@ var makers = map[kind]func() Record{
 	kindBatch: alloc[Batch], kindDelegate: alloc[Delegate], kindRelease: alloc[Release],
 	kindLimits: alloc[Limits], kindRoom: alloc[Room], kindNames: alloc[Names],
 	kindCompareThoroughly: func() Record { return &Compare{Thorough: true} },
+
+	kindListTree: alloc[ListTree], kindWhere: alloc[Where],
 }
 
 func alloc[T any, P interface {

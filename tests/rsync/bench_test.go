@@ -111,6 +111,23 @@ func TestBytesAgainstRsync(t *testing.T) {
 	}
 }
 
+func TestADeepNewTreeIsListedInAFewCalls(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t)
+	export, dst := r.Mkdir("export"), r.Mkdir("dst")
+	const depth = 60
+	rig.WriteFile(t, export+strings.Repeat("/d", depth)+"/f", "deep")
+	addr := r.ServeDir(export).Addr
+	for _, args := range [][]string{{":", dst}, {"--delete", r.Mkdir("empty") + "/", ":d"}} {
+		got := r.Try(append([]string{"-D", "-a", addr, "rsync", "-an"}, args...)...)
+		if calls := strings.Count(got.Stderr, " Twrite "); got.Code != 0 || calls == 0 || calls > depth/6 {
+			t.Errorf("%q: exit code %d after %d calls", args, got.Code, calls)
+		}
+	}
+	r.Run("-a", addr, "rsync", "-a", ":", dst)
+	rig.SameTree(t, export, dst)
+}
+
 // BenchmarkSSH sets `lbfs rsync -az --delete` against rsync on the home link. The times are the least of the rounds.
 func BenchmarkSSH(b *testing.B) {
 	for _, c := range races {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/hugelgupf/p9/linux"
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/files"
 	"github.com/lbfs9p/lbfs/cli9p/internal/gather"
@@ -35,6 +36,7 @@ type Download struct {
 	store     *local.Store             // or nil
 	shared    *shared                  // or nil
 	questions *gather.Queue[*question] // or nil
+	small     *semaphore.Weighted      // bytes of the files that are asked for whole
 }
 
 // NewDownload returns a Download for single files.
@@ -47,6 +49,7 @@ func NewDownload(s *session.Session, l Landing) *Download {
 func (d *Download) ForTree(ctx context.Context, dirs ...string) *Download {
 	d.shared = newShared()
 	d.questions = d.newQuestions()
+	d.small = semaphore.NewWeighted(maxSmall)
 	var stocked []string
 	for _, dir := range dirs {
 		if entries, _ := d.Dest.List(ctx, dir, nil); len(entries) > 0 { // what cannot be listed supplies nothing
@@ -73,26 +76,36 @@ type download struct {
 	part *local.Partial
 	old  *transfer.Version // or nil
 	have transfer.Holdings // or nil
+
+	whole []byte // all of a small source as it was listed, or nil
 }
 
 // Carry implements mirror.Carrier.
 func (d *Download) Carry(ctx context.Context, t *mirror.Transfer) (mirror.Carried, error) {
-	if err := d.open.Acquire(ctx, 1); err != nil {
-		return mirror.Carried{}, err
-	}
-	defer d.open.Release(1)
 	f := &download{Download: d, Transfer: t}
 	like := t.Twin
 	if t.Dst.Mode.IsRegular() {
 		like = t.Dst
 	}
-	if like.Size > t.Src.Size/1000 { // a smaller one cannot pay for the list of chunks
+	if f.isAskedWhole(like) {
+		if err := d.small.Acquire(ctx, t.Src.Size); err != nil {
+			return mirror.Carried{}, err
+		}
+		defer d.small.Release(t.Src.Size)
+		f.whole = f.readSmall(ctx)
+	}
+	if err := d.open.Acquire(ctx, 1); err != nil {
+		return mirror.Carried{}, err
+	}
+	defer d.open.Release(1)
+	if f.whole == nil && like.Size > t.Src.Size/1000 { // a smaller one cannot pay for the list of chunks
 		if old, info, err := d.Dest.Open(like.Path); err == nil {
 			defer old.Close()
 			f.old = &transfer.Version{Size: info.Size(), Data: old}
 		}
 	}
 	switch {
+	case f.whole != nil:
 	case f.old == nil && d.store != nil:
 		f.have = d.store.For(ctx, path.Base(t.Dst.Path), t.Src.Size)
 	case f.old != nil && max(f.old.Size, t.Src.Size) > files.Step: // a Fetch looks by itself at the old bytes near each range
@@ -107,8 +120,11 @@ func (d *Download) Carry(ctx context.Context, t *mirror.Transfer) (mirror.Carrie
 
 // fetch fills f.part with a version of the source, which it describes.
 func (f *download) fetch(ctx context.Context) (version record.Attr, _ error) {
-	if data, ok := f.fetchSmall(ctx); ok {
-		return f.Src.Attr, errors.Join(f.part.Begin(f.Src.Size), f.part.Fill(data, 0))
+	if f.whole == nil {
+		f.whole = f.confirmOld(ctx)
+	}
+	if f.whole != nil {
+		return f.Src.Attr, errors.Join(f.part.Begin(f.Src.Size), f.part.Fill(f.whole, 0))
 	}
 	if f.InPlace && f.Dst.Mode.IsRegular() { // the old bytes must not be touched for a source that cannot be read
 		if err := f.session.Call(ctx, lbfsproto.Urgent, &record.Stat{File: record.Ref{Path: f.Src.Path}, Read: true}); err != nil {

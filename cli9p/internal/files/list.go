@@ -24,25 +24,32 @@ func List(ctx context.Context, s *session.Session, dir string) ([]record.Entry, 
 // ListLike is List, but takes from like the files that have the same mode, size
 // and time on the server. Those have no ID. From revision 2 they have their true
 // owner, NLink and HasXattrs.
-func ListLike(ctx context.Context, s *session.Session, dir string, like []record.Entry) (entries []record.Entry, _ error) {
+func ListLike(ctx context.Context, s *session.Session, dir string, like []record.Entry) ([]record.Entry, error) {
+	first, err := listPage(ctx, s, dir, 0, regularOnly(like))
+	if err != nil {
+		return nil, err
+	}
+	return ListRest(ctx, s, dir, first)
+}
+
+// ListRest is List for a folder whose first page has arrived.
+func ListRest(ctx context.Context, s *session.Session, dir string, page record.Page) (entries []record.Entry, err error) {
 	if len(dir) > maxPath {
 		return nil, linux.ENAMETOOLONG
 	}
-	like = regularOnly(like)
-	seen := map[uint64]bool{0: true}
-	for cookie := uint64(0); ; like = nil {
-		page, err := listPage(ctx, s, dir, cookie, like)
-		if err != nil {
-			return nil, err
-		}
-		entries, cookie = append(entries, page.Entries...), page.Next
+	seen := map[uint64]bool{}
+	for {
+		entries = append(entries, page.Entries...)
 		switch {
-		case cookie == 0:
+		case page.Next == 0:
 			return tidy(entries)
-		case seen[cookie] || len(entries)+len(seen) > maxEntries:
+		case seen[page.Next] || len(entries)+len(seen) >= maxEntries:
 			return nil, refusal(linux.EPROTO, "the server's listing does not end, or has more than %d entries", maxEntries)
 		}
-		seen[cookie] = true
+		seen[page.Next] = true
+		if page, err = listPage(ctx, s, dir, page.Next, nil); err != nil {
+			return nil, err
+		}
 	}
 }
 

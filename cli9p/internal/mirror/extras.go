@@ -124,7 +124,7 @@ func (j *Job) listExtra(ctx context.Context, e *extra, doomed bool) error {
 	if doomed && !j.DryRun && j.lacks(e.File, 0o500) {
 		_ = j.open(ctx, e.File) // if it is not ours, the listing will say so
 	}
-	entries, err := j.list(ctx, j.Dest, e.Path, nil)
+	entries, err := j.list(ctx, j.Dest, e.Path, nil, doomed)
 	for _, entry := range entries {
 		e.children = append(e.children, newExtra(e.name, e.Path, entry))
 	}

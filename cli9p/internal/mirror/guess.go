@@ -58,6 +58,7 @@ func (j *Job) guess(ctx context.Context, top *pair) {
 	j.guesses.listings = map[string]*listing{}
 	j.guesses.active = true
 	queue := j.leads(top.node, "", top.dst.Path)
+	operands := len(queue)
 	near, far := j.Source, Source(j.Dest)
 	if near.Far() {
 		near, far = far, near
@@ -78,6 +79,9 @@ func (j *Job) guess(ctx context.Context, top *pair) {
 				continue
 			}
 			seen += len(entries)
+			if len(entries) == 0 && i < operands && j.Source.Far() { // the scan asks for the whole tree
+				continue
+			}
 			entries = j.unhidden(dir.name, entries)
 			asked := j.ask(ctx, far, dir.far, entries)
 			for _, e := range entries {
@@ -143,8 +147,8 @@ func (g *guesses) take(dir string) *listing {
 	return l
 }
 
-// list is side.List, by way of the guesses.
-func (j *Job) list(ctx context.Context, side Source, dir string, like []record.Entry) ([]record.Entry, error) {
+// list is side.List, by way of the guesses. whole says that all below dir will be wanted in full.
+func (j *Job) list(ctx context.Context, side Source, dir string, like []record.Entry, whole bool) ([]record.Entry, error) {
 	if !side.Far() {
 		return side.List(ctx, dir, nil)
 	}
@@ -153,6 +157,9 @@ func (j *Job) list(ctx context.Context, side Source, dir string, like []record.E
 		if l.ok {
 			return l.entries, nil
 		}
+	}
+	if lister, ok := side.(AheadLister); ok && whole && !j.Selective && !j.OneFileSystem {
+		return lister.ListAhead(ctx, dir)
 	}
 	return side.List(ctx, dir, j.comparable(side, like))
 }

@@ -53,6 +53,12 @@ type Source interface {
 	Show(path string) string
 }
 
+// An AheadLister is a Source that can list a folder together with those below it.
+type AheadLister interface {
+	// ListAhead is List for a caller that will go on to list all that is below dir.
+	ListAhead(ctx context.Context, dir string) ([]record.Entry, error)
+}
+
 // A Dest is a tree that can be changed. No method follows a symbolic link.
 type Dest interface {
 	Source
@@ -171,6 +177,10 @@ type Options struct {
 	// destination from being deleted. They get its name from the top of the
 	// copy, on any goroutine. Either may be nil.
 	Hide, Protect func(name string, isDir bool) bool
+
+	// Selective says that those two may keep the copy out of folders that are
+	// large, or that must not be looked into. So no tree is listed ahead.
+	Selective bool
 
 	DryRun bool
 }

@@ -92,6 +92,13 @@ func (o *origins) suspects(f *folder) (found []*extra) {
 	return found
 }
 
+// any reports whether the scan has found an extra that is a folder.
+func (o *origins) any() bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return len(o.byName) > 0
+}
+
 // take reports whether e was still free.
 func (o *origins) take(e *extra) bool {
 	o.mu.Lock()

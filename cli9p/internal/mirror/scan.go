@@ -156,7 +156,7 @@ func (j *Job) listDest(ctx context.Context, f *folder, like []record.Entry) []re
 	if j.lacks(f.dst, 0o500) && !j.DryRun {
 		f.opened = j.open(ctx, f.dst) == nil // if it is not ours, the listing will say so
 	}
-	entries, err := j.list(ctx, j.Dest, f.dst.Path, like)
+	entries, err := j.list(ctx, j.Dest, f.dst.Path, like, false)
 	f.blind = j.ofDest(f.dst.Path, err)
 	return entries
 }
@@ -183,8 +183,10 @@ func (j *Job) open(ctx context.Context, dir File) error {
 // listSource returns all that belongs in f, by name.
 func (j *Job) listSource(ctx context.Context, f *folder, like []record.Entry) map[string]*Node {
 	all := Node{named: maps.Clone(f.node.named)}
+	mayHoldMoved := j.Delete && j.origins.any()
+	allNew := len(like) == 0 && j.Recursive && !j.OnlyExisting && !mayHoldMoved
 	for _, dir := range f.node.Fill {
-		entries, err := j.list(ctx, j.Source, dir, like)
+		entries, err := j.list(ctx, j.Source, dir, like, allNew)
 		if err != nil {
 			f.unread = append(f.unread, j.ofSource(dir, err))
 			continue

@@ -31,6 +31,7 @@ type Tree struct {
 	Session *session.Session
 	prefix  string
 	changes gather.Queue[*change]
+	ahead   ahead
 }
 
 // NewTree returns the tree of s. In messages, prefix goes before its paths.
@@ -63,6 +64,9 @@ func (t *Tree) Stat(ctx context.Context, path string, follow bool) (files.File, 
 
 // List implements mirror.Source.
 func (t *Tree) List(ctx context.Context, dir string, like []record.Entry) ([]record.Entry, error) {
+	if first, ok := t.ahead.take(dir); ok {
+		return files.ListRest(ctx, t.Session, dir, first)
+	}
 	return files.ListLike(ctx, t.Session, dir, like)
 }
 

@@ -164,6 +164,10 @@ func (c *Conn) run(ctx context.Context, r record.Record, small *memoryUpload) er
 	case *record.Bye:
 		c.server.bye(s, r.Forget)
 		return nil
+	case *record.ListTree:
+		return c.listTree(ctx, r)
+	case *record.Where:
+		return c.where(r)
 	case *record.Unpin:
 		s.pins.drop(r.Pins...)
 		return nil

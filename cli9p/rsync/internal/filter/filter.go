@@ -58,6 +58,9 @@ func (l *List) add(text string, include bool) error {
 	return nil
 }
 
+// IsEmpty reports whether there are no rules.
+func (l *List) IsEmpty() bool { return len(l.rules) == 0 }
+
 // Excludes reports whether a file is left out. name is its path from the top of the copy.
 func (l *List) Excludes(name string, isDir bool) bool {
 	for i := range l.rules {

@@ -153,6 +153,7 @@ func (p *parser) settle() error {
 	}
 	p.LinkTimes = p.Times
 	p.Hide = p.Filter.Excludes
+	p.Selective = !p.Filter.IsEmpty()
 	if !p.deleteExcluded {
 		p.Protect = p.Filter.Excludes
 	}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
 	"time"
 
 	"github.com/pierrec/lz4/v4"
@@ -18,6 +17,7 @@ const (
 
 	// zstd takes megabytes, which a link that only ever says a few words is spared.
 	zstdAfter = 512
+	minAlone  = 256 // a shorter frame hardly shrinks without a history
 )
 
 // A frameCodec says how a frame's payload is stored.
@@ -28,6 +28,13 @@ const (
 	codecLZ4               // one LZ4 block that stands alone
 	codecZstd              // a compressed block of the link's zstd stream
 	codecStored            // a raw block of that stream
+)
+
+// In the lane of acks, any other codec than zero makes the frame a notice. They came with revision 2.
+const (
+	noticeAlone  frameCodec = iota + 1 // please end your zstd stream after each frame
+	noticeResume                       // you need no longer do so
+	noticeEnd                          // my zstd stream ends here
 )
 
 type frameHeader struct {
@@ -71,9 +78,20 @@ type framer struct {
 	ratio    float64 // of the last long frame: raw bytes per byte on the wire
 	noise    [lanes]noiseFilter
 	tuner    tuner
-	zstd     zstdWriter
 	lz4      *lz4.Compressor
 	lz4Block []byte
+
+	zstd       *zstdWriter // or nil; always nil while alone
+	alone      bool        // each frame is a zstd stream of its own
+	streaming  bool        // a stream has begun, and the peer has not been told of its end
+	askedAlone bool        // the peer's last notice from us was noticeAlone
+}
+
+// trim lets go of the buffers.
+func (f *framer) trim() {
+	f.raw = nil
+	f.lz4 = nil
+	f.lz4Block = nil
 }
 
 // rawSize returns how much content makes a frame of about wireSize. It trusts
@@ -92,7 +110,8 @@ func (f *framer) appendFrame(b []byte, lane Lane, nearby bool) ([]byte, error) {
 		}
 	}
 	f.total += int64(len(f.raw))
-	if method != CompressNone && (f.total < zstdAfter && method == CompressZstd || long && f.noise[lane].skip(f.raw)) {
+	tooLittle := f.total < zstdAfter || f.alone && len(f.raw) < minAlone
+	if method != CompressNone && (tooLittle && method == CompressZstd || long && f.noise[lane].skip(f.raw)) {
 		method = CompressNone
 	}
 	kind, payload, err := f.compress(method)
@@ -109,10 +128,17 @@ func (f *framer) appendFrame(b []byte, lane Lane, nearby bool) ([]byte, error) {
 	return append(frameHeader{len(payload), lane, kind}.append(b), payload...), nil
 }
 
-// compress never returns more bytes than f.raw has.
+// compress never returns more bytes than f.raw has. It may overwrite those.
 func (f *framer) compress(method Compression) (frameCodec, []byte, error) {
 	switch method {
 	case CompressZstd:
+		f.streaming = true
+		if f.alone {
+			return blockAlone(f.raw)
+		}
+		if f.zstd == nil {
+			f.zstd = new(zstdWriter)
+		}
 		return f.zstd.block(f.raw)
 	case CompressLZ4:
 		if f.lz4 == nil {
@@ -130,9 +156,22 @@ type unframer struct {
 	lane       Lane
 	rest       []byte // what is left of the current frame's content
 	assemblies [lanes]assembly
-	payload    []byte
-	content    []byte
-	zstd       zstdReader
+	buffer     *Buffer     // holds rest; or nil
+	zstd       *zstdReader // nil between streams
+}
+
+// release lets go of the current frame, all of which has been taken.
+func (u *unframer) release() {
+	u.buffer.Free()
+	u.buffer = nil
+	u.rest = nil
+}
+
+func (u *unframer) endStream() {
+	if u.zstd != nil {
+		u.zstd.retire()
+		u.zstd = nil
+	}
 }
 
 // read makes the frame with header h the current one.
@@ -140,23 +179,26 @@ func (u *unframer) read(r io.Reader, h frameHeader) error {
 	if h.length == 0 {
 		return errors.New("a frame is empty")
 	}
-	u.payload = slices.Grow(u.payload[:0], h.length)[:h.length]
-	if _, err := io.ReadFull(r, u.payload); err != nil {
+	payload := NewBuffer(h.length)
+	if _, err := io.ReadFull(r, payload.Bytes); err != nil {
 		return err
 	}
-	if u.lane = h.lane; h.codec == codecRaw {
-		u.rest = u.payload
+	u.lane = h.lane
+	if h.codec == codecRaw {
+		u.buffer, u.rest = payload, payload.Bytes
 		return nil
 	}
-	if u.content == nil {
-		u.content = make([]byte, maxFrame+1) // the byte more shows up a frame that is too long
-	}
+	defer payload.Free()
+	u.buffer = NewBuffer(maxFrame + 1) // the byte more shows up a frame that is too long
 	var n int
 	var err error
 	if h.codec == codecLZ4 {
-		n, err = lz4.UncompressBlock(u.payload, u.content)
+		n, err = lz4.UncompressBlock(payload.Bytes, u.buffer.Bytes)
 	} else {
-		n, err = u.zstd.block(h.codec, u.payload, u.content)
+		if u.zstd == nil {
+			u.zstd = idleReaders.Get().(*zstdReader)
+		}
+		n, err = u.zstd.block(h.codec, payload.Bytes, u.buffer.Bytes)
 	}
 	if err == nil && n > maxFrame {
 		err = fmt.Errorf("it holds more than %d bytes", maxFrame)
@@ -164,6 +206,6 @@ func (u *unframer) read(r io.Reader, h frameHeader) error {
 	if err != nil {
 		return fmt.Errorf("decompress a frame: %w", err)
 	}
-	u.rest = u.content[:n]
+	u.rest = u.buffer.Bytes[:n]
 	return nil
 }

@@ -178,6 +178,7 @@ func TestBadFrameEndsTheLink(t *testing.T) {
 		{"longer than 3 bytes", []byte{0x80, 0x80, 0x80, 1}},
 		{"frame is empty", frameBytes(codecRaw)},
 		{"in flight", appendAck(nil, 1, 0)},
+		{"notice has a length", frameHeader{1, ackLane, noticeEnd}.append(nil)},
 		{"message is empty", frameBytes(codecRaw, 0)},
 		{"longer than", frameBytes(codecRaw, 0xff, 0xff, 0x7f)},
 		{"longer than", frameBytes(codecRaw, 0x81, 0x80, 0x80, 0)},

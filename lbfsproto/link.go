@@ -37,6 +37,7 @@ type Link struct {
 	kick     chan struct{} // wakes the writing goroutine
 	done     chan struct{} // closed when err is set
 	closed   chan struct{} // closed when rwc is
+	seat     seat
 
 	in       *bufio.Reader // owned by the caller of Receive
 	unframer unframer      // likewise
@@ -53,6 +54,7 @@ type Link struct {
 	unacked  int              // bytes received and not yet acknowledged; guarded by mu
 	arrived  stamp            // when the last of them came; guarded by mu
 	watchdog watchdog         // guarded by mu
+	notices  bool             // the peer knows of them; guarded by mu
 }
 
 // NewLink takes over rwc, whose Close should interrupt its Read and Write.
@@ -64,6 +66,7 @@ func NewLink(rwc io.ReadWriteCloser, o LinkOptions) *Link {
 		rwc: rwc, options: o, born: time.Now(), window: newWindow(),
 		kick: make(chan struct{}, 1), done: make(chan struct{}), closed: make(chan struct{}),
 	}
+	l.seat.bench = theBench
 	l.msize.Store(MinMSize)
 	l.in = bufio.NewReaderSize(meter{l}, 16<<10)
 	go func() {
@@ -91,7 +94,14 @@ func (l *Link) Extend(ctx context.Context, t Terms) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.framer.wish = t.Compression
+	l.notices = t.Revision >= 2
 	l.extended.Store(true)
+	if l.err == nil {
+		l.seat.bench.claim(l, time.Time{})
+	}
+	if !l.seat.held.Load() {
+		l.Kick() // the peer should hear of it before it begins a stream
+	}
 	return nil
 }
 
@@ -192,6 +202,7 @@ func (l *Link) Fail(err error) {
 	l.err = err
 	close(l.done)
 	l.watchdog.stop()
+	l.seat.bench.leave(l)
 	go func() {
 		defer close(l.closed)
 		_ = l.rwc.Close() // nothing more can be lost

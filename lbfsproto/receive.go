@@ -2,6 +2,7 @@ package lbfsproto
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"time"
@@ -120,14 +121,21 @@ func (l *Link) nextPacked() (body, Lane, error) {
 	}
 }
 
-// nextFrame reads a frame, and acknowledges it or acts on its ack.
+// nextFrame reads a frame, and acknowledges it or acts on its ack or notice.
 func (l *Link) nextFrame() error {
+	l.unframer.release()
 	h, headerSize, err := readFrameHeader(l.in)
-	if err != nil {
+	switch {
+	case err != nil:
 		return err
-	}
-	if h.lane == ackLane {
+	case h.lane != ackLane:
+	case h.codec == 0:
 		return l.acknowledged(h.length)
+	case h.length != 0:
+		return errors.New("a notice has a length")
+	default:
+		l.noticed(h.codec)
+		return nil
 	}
 	if err := l.unframer.read(l.in, h); err != nil {
 		return err
@@ -136,6 +144,7 @@ func (l *Link) nextFrame() error {
 	l.mu.Lock()
 	l.unacked += headerSize + h.length
 	l.arrived = stampOf(l.born, l.LastHeard())
+	l.carry(l.LastHeard(), len(l.unframer.rest))
 	due := l.unacked >= ackEvery
 	l.mu.Unlock()
 	if due {

@@ -56,6 +56,10 @@ func (l *Link) Flush() {
 		close(l.drained)
 		l.drained = nil
 	}
+	if l.Extended() && !l.seat.held.Load() {
+		l.out.bytes = nil
+		l.framer.trim()
+	}
 	l.writing = false
 }
 
@@ -120,7 +124,7 @@ func (l *Link) gatherPlain() {
 	}
 }
 
-// gatherFrames fills the batch with an ack and frames. The caller holds l.mu,
+// gatherFrames fills the batch with an ack, notices and frames. The caller holds l.mu,
 // which is released while a frame is compressed.
 func (l *Link) gatherFrames() {
 	out, f := &l.out, &l.framer
@@ -128,6 +132,7 @@ func (l *Link) gatherFrames() {
 		out.bytes = appendAck(out.bytes, l.unacked, l.arrived)
 		l.unacked = 0
 	}
+	l.heedSeat()
 	// A compressed frame is small for the time that it takes, so the batch is
 	// measured before compression.
 	for gathered := 0; gathered < maxFrame/2 && l.err == nil; gathered += len(f.raw) {
@@ -157,6 +162,8 @@ func (l *Link) gatherFrames() {
 		l.mu.Lock()
 		now = time.Now()
 		l.window.send(now, len(out.bytes)-before, lane)
+		l.carry(now, len(f.raw))
+		l.heedSeat()
 		if l.window.inFlight() >= ackEvery && l.watchdog.owed.IsZero() {
 			l.watchdog.owed = now
 		}

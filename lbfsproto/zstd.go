@@ -4,13 +4,15 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"runtime"
+	"sync"
 
 	"github.com/klauspost/compress/zstd"
 )
 
-// Each direction of a link is one endless zstd frame (RFC 8878) with a block
-// per frame of ours. The zstd frame header and the block headers say nothing
-// that the receiver does not know, so they are cut off and made anew.
+// A stream is one zstd frame (RFC 8878) with a block per frame of ours. The zstd
+// frame header and the block headers say nothing that the receiver does not
+// know, so they are cut off and made anew.
 const (
 	zstdWindowLog   = 21
 	zstdBlockHeader = 3
@@ -27,6 +29,28 @@ var errZstdLayout = errors.New("zstd did not write exactly one block")
 type zstdWriter struct {
 	encoder *zstd.Encoder
 	out     bytes.Buffer
+	begun   bool // the stream's header has been written
+}
+
+// spareWriters are lent to the links that keep no history. One that is never needed takes no memory.
+var spareWriters = func() chan *zstdWriter {
+	spares := make(chan *zstdWriter, min(runtime.GOMAXPROCS(0)+1, 8))
+	for range cap(spares) {
+		spares <- new(zstdWriter)
+	}
+	return spares
+}()
+
+// blockAlone is block for a stream of its own. The payload takes the place of raw.
+func blockAlone(raw []byte) (frameCodec, []byte, error) {
+	w := <-spareWriters
+	defer func() { spareWriters <- w }()
+	w.begun = false
+	kind, payload, err := w.block(raw)
+	if err == nil && len(payload) > len(raw) {
+		return codecStored, raw, nil
+	}
+	return kind, raw[:copy(raw, payload)], err
 }
 
 // block adds raw to the history, and returns a payload that is valid until the next call.
@@ -39,6 +63,10 @@ func (w *zstdWriter) block(raw []byte) (frameCodec, []byte, error) {
 		if err != nil {
 			return 0, nil, err
 		}
+	}
+	if !w.begun {
+		w.begun = true
+		w.encoder.Reset(&w.out)
 		skip = len(zstdFrameHeader)
 	}
 	w.out.Reset()
@@ -68,17 +96,32 @@ func (w *zstdWriter) block(raw []byte) (frameCodec, []byte, error) {
 type zstdReader struct {
 	decoder *zstd.Decoder
 	in      bytes.Buffer
+	begun   bool // the decoder has been given a stream's header
+}
+
+var idleReaders = sync.Pool{New: func() any { return new(zstdReader) }}
+
+// retire ends the stream, and gives r to its next user.
+func (r *zstdReader) retire() {
+	r.begun = false
+	idleReaders.Put(r)
 }
 
 // block decodes one block into content, which has room for the longest.
 func (r *zstdReader) block(kind frameCodec, payload, content []byte) (int, error) {
 	if r.decoder == nil {
-		// Given a bytes.Buffer as such, the decoder would take it for the whole stream.
 		// With a concurrency of one it starts no goroutine, and needs no Close.
 		var err error
-		r.decoder, err = zstd.NewReader(struct{ io.Reader }{&r.in},
-			zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(1<<zstdWindowLog))
+		r.decoder, err = zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(1<<zstdWindowLog))
 		if err != nil {
+			return 0, err
+		}
+	}
+	if !r.begun {
+		r.begun = true
+		r.in.Reset()
+		// Given a bytes.Buffer as such, the decoder would take it for the whole stream.
+		if err := r.decoder.Reset(struct{ io.Reader }{&r.in}); err != nil {
 			return 0, err
 		}
 		r.in.Write(zstdFrameHeader)

@@ -19,7 +19,7 @@ type Options struct {
 
 // Limits bound what clients can make a Server hold. A zero field means its default.
 type Limits struct {
-	Conns        int           // connections at once (1024); past it, Tversion gets EUSERS
+	Conns        int           // connections at once (4096); past it, Tversion gets EUSERS
 	Fids         int           // fids per connection (1,048,576); past it, EMFILE
 	Requests     int           // unanswered requests per connection (4096); past it, EAGAIN
 	RequestBytes int           // bytes of unanswered requests per connection (128 MiB); past it, ENOBUFS
@@ -29,7 +29,7 @@ type Limits struct {
 
 func (l Limits) withDefaults() Limits {
 	return Limits{
-		Conns:        cmp.Or(l.Conns, 1024),
+		Conns:        cmp.Or(l.Conns, 4096),
 		Fids:         cmp.Or(l.Fids, 1<<20),
 		Requests:     cmp.Or(l.Requests, 4096),
 		RequestBytes: cmp.Or(l.RequestBytes, 128<<20),

@@ -36,6 +36,11 @@ type Options struct {
 	TempSize     int64 // the space for uploads in progress; zero means 256 GiB
 	Logger       *slog.Logger
 	Counters     func() map[string]int64 // more figures for the stats file
+
+	// Makeshift, unless empty, says why State is only a stand-in that will not
+	// last. Changes are then refused with these words, and so are clients that
+	// cache, which would give up on the changes that they have yet to send.
+	Makeshift string
 }
 
 // An Export is a directory that is being served.
@@ -75,7 +80,8 @@ func Open(dir string, o Options) (*Export, error) {
 		return nil, errors.New("no state folder was given")
 	}
 	c, err := core.Open(core.Config{
-		Dir: dir, State: o.State, ReadOnly: o.ReadOnly, Special: o.AllowSpecial, OnDemand: o.OnDemand,
+		Dir: dir, State: o.State, ReadOnly: o.ReadOnly || o.Makeshift != "", Makeshift: o.Makeshift,
+		Special: o.AllowSpecial, OnDemand: o.OnDemand,
 		TrashSize: max(0, cmp.Or(o.TrashSize, 1<<30)), TempSize: cmp.Or(o.TempSize, 256<<30),
 		Log: cmp.Or(o.Logger, slog.New(slog.DiscardHandler)),
 	})
@@ -95,6 +101,9 @@ func (e *Export) Close() error {
 	e.core.Close()
 	return nil
 }
+
+// AwaitsClients reports whether some client has a session that it could take up on a new connection.
+func (e *Export) AwaitsClients() bool { return e.calls.HasLastingSessions() }
 
 // Attach returns the export's root.
 func (e *Export) Attach() (p9.File, error) {

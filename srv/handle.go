@@ -9,7 +9,9 @@ import (
 // handle does what r asks for. The reply counts only without an error.
 func (r *request) handle() (reply lbfsproto.Message, err error) {
 	defer r.session.survive(&err)
-	if err := r.ctx.Err(); err != nil && !r.freesFid() {
+	// A mailbox gets even a post that is cancelled, such as a last word before the client hangs up.
+	isPost := r.isMail() && r.claims[0].use == usePost
+	if err := r.ctx.Err(); err != nil && !r.freesFid() && !isPost {
 		return nil, err
 	}
 	if r.session.plan9.Load() {

@@ -62,7 +62,7 @@ but share this one if it has the default state folder.`,
 	f.BoolVar(&s.export.AllowSpecial, "allow-special", false, "let clients make device nodes and setuid or setgid files")
 	f.Var(&s.trashSize, "trash-size", "how much of replaced and removed files to keep as a source of chunks; 0 keeps none (default 1GiB)")
 	f.Var(&s.tempSize, "temp-size", "how much space unfinished saves may take (default 256GiB)")
-	f.Var(&s.idle, "idle", "serve only ssh sessions, and leave after this long without one")
+	f.Var(&s.idle, "idle", "serve only ssh sessions, and leave with the last, or after this long if a mount may come back")
 	f.Lookup("idle").Hidden = true
 	return cmd
 }
@@ -83,7 +83,12 @@ func (s *serveFlags) run(ctx context.Context, g *globals, dir string) (err error
 		err = s.serve(ctx, g, dir, reopenExport(ctx))
 	}
 	if errors.Is(err, errReplaced) {
-		return nil
+		err = nil
+	}
+	if err == nil && s.idle > 0 {
+		if err := join.Tidy(s.export.State, dir, fsys.Discard); err != nil {
+			g.log.Warn("cannot clear away old state folders", "err", err)
+		}
 	}
 	return err
 }
@@ -116,10 +121,17 @@ func (s *serveFlags) serve(ctx context.Context, g *globals, dir string, open exp
 	} else if err != nil {
 		return err
 	}
+	if s.idle == 0 {
+		join.Keep(s.export.State)
+	}
+	var door *join.Listener // or nil
 	defer func() {
 		// Under a request that is stuck, just exit: the next start recovers as from a crash.
 		if !errors.Is(err, errStuck) {
 			err = errors.Join(err, export.Close())
+		}
+		if door != nil {
+			door.Dismiss()
 		}
 	}()
 	server := srv.New(export, srv.Options{Logger: g.log, Compression: g.compress, Trace: g.trace()})
@@ -141,12 +153,13 @@ func (s *serveFlags) serve(ctx context.Context, g *globals, dir string, open exp
 	if s.idle > 0 {
 		go name.watch(ctx)
 	}
-	door, err := join.Listen(s.export.State, join.Options{
+	door, err = join.Listen(s.export.State, join.Options{
 		Idle: time.Duration(s.idle),
 		OnIdle: func() {
 			g.log.Info("leaving, as nobody is connected")
 			leave(nil)
 		},
+		Awaits:   export.AwaitsClients,
 		Outdated: name.leaveIfReplaced,
 	})
 	switch {

@@ -8,8 +8,11 @@ import (
 	"io"
 	"net"
 	"os"
+	"os/signal"
 	"os/user"
 	"strings"
+	"sync"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -20,7 +23,7 @@ import (
 
 func init() { register(newStdioCommand) }
 
-// onDemandIdle outlasts a lease, so that a client that reconnects finds its session.
+// onDemandIdle outlasts a lease, so that a mount that reconnects finds its session.
 const onDemandIdle = 20 * time.Second
 
 func newStdioCommand(g *globals) *cobra.Command {
@@ -30,10 +33,13 @@ func newStdioCommand(g *globals) *cobra.Command {
 		Hidden: true,
 		Args:   cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			session := make(chan error, 1)
-			go func() { session <- stdioSession(cmd.Context(), g.timeout) }()
+			signal.Ignore(syscall.SIGPIPE) // a makeshift must be cleared away
+			s := new(stdioSession)
+			defer s.close()
+			ended := make(chan error, 1)
+			go func() { ended <- s.run(cmd.Context(), g.timeout) }()
 			select {
-			case err := <-session:
+			case err := <-ended:
 				return err
 			case <-cmd.Context().Done(): // a read of stdin cannot be interrupted
 				return cmd.Context().Err()
@@ -42,7 +48,27 @@ func newStdioCommand(g *globals) *cobra.Command {
 	}
 }
 
-func stdioSession(ctx context.Context, timeout time.Duration) error {
+// A serverConn is a session's connection to its server.
+type serverConn interface {
+	io.ReadWriteCloser
+	CloseWrite() error
+}
+
+// A stdioSession joins the client on standard input and output to a server.
+type stdioSession struct {
+	mu     sync.Mutex
+	server serverConn // or nil; guarded by mu
+}
+
+func (s *stdioSession) close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.server != nil {
+		_ = s.server.Close() // the client has had all its answers
+	}
+}
+
+func (s *stdioSession) run(ctx context.Context, timeout time.Duration) error {
 	if err := hello.WriteGreeting(os.Stdout); err != nil {
 		return err
 	}
@@ -52,13 +78,31 @@ func stdioSession(ctx context.Context, timeout time.Duration) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	server, err := joinServer(ctx, dir)
-	if err != nil {
+	var opening *join.Opening // set if the client has been admitted before its server was there
+	var lost error
+	server, err := connectServer(ctx, dir, func() {
+		if lost = hello.WriteVerdict(os.Stdout, nil); lost == nil {
+			opening, lost = join.Open(os.Stdin, os.Stdout)
+		}
+	})
+	s.mu.Lock()
+	s.server = server
+	s.mu.Unlock()
+	switch {
+	case errors.Is(lost, io.EOF):
+		return nil
+	case lost != nil:
+		return lost
+	case opening != nil && err == nil:
+		err = opening.HandOver(server)
+	case opening != nil:
+	case err == nil:
+		err = hello.WriteVerdict(os.Stdout, nil)
+	default:
 		refusal := &hello.Refusal{Reason: err.Error(), Temporary: errors.Is(err, join.ErrNoAnswer)}
 		return cmp.Or(hello.WriteVerdict(os.Stdout, refusal), errReported)
 	}
-	defer server.Close()
-	if err := hello.WriteVerdict(os.Stdout, nil); err != nil {
+	if err != nil {
 		return err
 	}
 	// Errors from here on are one end's leaving, which the other end sees as such.
@@ -70,7 +114,9 @@ func stdioSession(ctx context.Context, timeout time.Duration) error {
 	return nil
 }
 
-func joinServer(ctx context.Context, dir string) (*net.UnixConn, error) {
+// connectServer returns a connection to the server of dir, or else to a
+// makeshift. It calls meanwhile if it has had to start a server.
+func connectServer(ctx context.Context, dir string, meanwhile func()) (serverConn, error) {
 	dir, err := expandTilde(cmp.Or(dir, "."))
 	if err != nil {
 		return nil, err
@@ -78,6 +124,21 @@ func joinServer(ctx context.Context, dir string) (*net.UnixConn, error) {
 	if dir, err = exportPath(dir); err != nil {
 		return nil, err
 	}
+	server, failure := joinServer(ctx, dir, meanwhile)
+	if failure == nil {
+		return server, nil
+	}
+	if errors.Is(failure, join.ErrNoAnswer) || errors.Is(failure, join.ErrOtherProtocol) {
+		return nil, failure
+	}
+	m, err := startMakeshift(dir, failure)
+	if err != nil {
+		return nil, failure
+	}
+	return m, nil
+}
+
+func joinServer(ctx context.Context, dir string, meanwhile func()) (*net.UnixConn, error) {
 	state, err := defaultStateDir(dir)
 	if err != nil {
 		return nil, err
@@ -87,8 +148,9 @@ func joinServer(ctx context.Context, dir string) (*net.UnixConn, error) {
 		return nil, err
 	}
 	return join.Dial(ctx, state, join.Starter{
-		Argv:     []string{self, "serve", "--idle", onDemandIdle.String(), "--state", state, "--", dir},
-		BusyCode: int(exitBusy),
+		Argv:      []string{self, "serve", "--idle", onDemandIdle.String(), "--state", state, "--", dir},
+		BusyCode:  int(exitBusy),
+		Meanwhile: meanwhile,
 	})
 }
 

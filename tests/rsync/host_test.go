@@ -3,7 +3,9 @@
 package rsync
 
 import (
+	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -12,9 +14,7 @@ import (
 
 func TestCopyOfAHomeSparesWhatServesIt(t *testing.T) {
 	t.Parallel()
-	r := rig.New(t)
-	sshd := r.SSHD()
-	r = r.With("LBFS_SSH=" + sharedSSH(r, sshd, sshd.Addr))
+	r, _ := onHost(t)
 	src, home := r.Mkdir("src"), rig.SSHHost+":"
 	rig.WriteFile(t, src+"/.local/state/lbfs/foreign", "")
 	for _, name := range []string{"bin/lbfs", "bin/other", "state/lbfs/kept", "state/other"} {
@@ -92,5 +92,69 @@ func TestLateDeletionByItsOtherNames(t *testing.T) {
 	for _, option := range []string{"delete-after", "delete-delay"} {
 		here.sh(option, "mkdir -p src dst/old; touch src/new dst/old/f dst/kept.o")
 		here.agree(t, option, parse("-a --exclude=*.o --"+option+" src/ dst"), nil)
+	}
+}
+
+// onHost returns a rig whose lbfs has a login on a host, and that host.
+func onHost(t *testing.T) (*rig.Rig, *rig.SSHD) {
+	r := rig.New(t)
+	sshd := r.SSHD()
+	return r.With("LBFS_SSH=" + sharedSSH(r, sshd, sshd.Addr)), sshd
+}
+
+func TestACopyLeavesNothingOpenOnTheHostAndNoStateForAFolderThatIsGone(t *testing.T) {
+	t.Parallel()
+	r, sshd := onHost(t)
+	src, empty := r.Mkdir("src")+"/", r.Mkdir("empty")+"/"
+	rig.WriteFile(t, src+"dump", strings.Repeat("data", 1<<10))
+	for range 3 {
+		day := r.Mkdir("day")
+		for _, from := range []string{src, empty} {
+			r.Run("rsync", "-a", "--delete", from, rig.SSHHost+":"+day+"/")
+			for _, pid := range sshd.OnDemand() {
+				fds, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid))
+				for _, fd := range fds {
+					if file, _ := os.Readlink(fd); strings.HasPrefix(file, day) {
+						t.Errorf("the server still holds %s", file)
+					}
+				}
+			}
+		}
+		check(t, os.Remove(day))
+	}
+	r.Run("rsync", "-a", empty, rig.SSHHost+":"+r.Mkdir("last")+"/")
+	rig.Eventually(t, "the servers to leave", func() bool { return len(sshd.OnDemand()) == 0 })
+	if states, _ := filepath.Glob(r.Home + "/.local/state/lbfs/*"); len(states) != 1 {
+		t.Errorf("the state folders are %q; want only the last", states)
+	}
+}
+
+func TestAHostWithoutRoomForStateCanBeRead(t *testing.T) {
+	t.Parallel()
+	r, _ := onHost(t)
+	there, scratch := r.Mkdir("there"), r.Mkdir("scratch")
+	rig.WriteFile(t, there+"/d/log", "lines")
+	homes := []string{"/dev/null/state", r.Mkdir("state")}
+	remote := func(home string) *rig.Rig {
+		return r.With(fmt.Sprintf("LBFS_REMOTE=env XDG_STATE_HOME=%s XDG_RUNTIME_DIR=%s %s", home, scratch, r.Bin))
+	}
+	// In the second, it is the server itself that fails.
+	remote(homes[1]).Run("rsync", "-a", rig.SSHHost+":"+there+"/", r.Mkdir("first"))
+	formats, _ := filepath.Glob(homes[1] + "/lbfs/*/format")
+	rig.WriteFile(t, formats[0], "of the future")
+	for i, cause := range []string{"not a directory", "of the future"} {
+		client, here := remote(homes[i]), r.Mkdir("here")
+		client.Run("rsync", "-a", rig.SSHHost+":"+there+"/", here)
+		rig.SameTree(t, there, here)
+		rig.WriteFile(t, here+"/new", "")
+		if got := client.Try("rsync", "-a", here+"/", rig.SSHHost+":"+there+"/"); got.Code != 11 || !strings.Contains(got.Stderr, cause) {
+			t.Errorf("an upload: %+v", got)
+		}
+		if got := client.Try("proxy", rig.SSHHost+":"+there, "--listen", "unix!"+scratch+"-socket"); got.Code == 0 || !strings.Contains(got.Stderr, cause) {
+			t.Errorf("a cache: %+v", got)
+		}
+	}
+	if left, _ := os.ReadDir(scratch); len(left) > 0 {
+		t.Errorf("%v is left", left)
 	}
 }

@@ -247,18 +247,29 @@ func (s *Session) Close() {
 	s.mu.Unlock()
 	s.leases.end()
 	if l != nil && l.plain == nil && (s.cfg.Holder != nil || s.numbers.used()) {
-		ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
-		if s.cfg.Holder == nil { // nobody waits for its leases, so it need not wait for the answer
-			ctx = conn.WhenSent(ctx, cancel)
-		}
-		_ = l.call(ctx, lbfsproto.Urgent, &record.Bye{Forget: s.Settled()}) // without it, the leases run out
-		cancel()
+		s.sayBye(l)
 	}
 	if l != nil && l.plain != nil {
 		s.drain(l)
 	}
 	s.stop()
 	<-s.done
+}
+
+// sayBye waits a moment for the answer, or without leases only until the call has
+// left. The call ends with the link: to give it up sooner would take it back.
+func (s *Session) sayBye(l *link) {
+	waiting, done := context.WithTimeout(context.Background(), 2*time.Second)
+	defer done()
+	ctx := context.Background()
+	if s.cfg.Holder == nil {
+		ctx = conn.WhenSent(ctx, done)
+	}
+	go func() {
+		defer done()
+		_ = l.call(ctx, lbfsproto.Urgent, &record.Bye{Forget: s.Settled()}) // without it, the leases run out
+	}()
+	<-waiting.Done()
 }
 
 // drain waits a moment for the answers that nobody else waits for, such as

@@ -55,6 +55,9 @@ func (sv *Server) nameless(quota *core.Quota) *session {
 }
 
 func (c *Conn) hello(r *record.Hello) (err error) {
+	if r.Leases && c.Makeshift != "" {
+		return &record.Error{Errno: linux.EROFS, Text: c.Makeshift}
+	}
 	if r.Reply.Root, err = c.Tree.Stat(c.Root); err != nil {
 		return err
 	}
@@ -128,6 +131,18 @@ func (sv *Server) HasHolderAt(prefix string) bool {
 	defer sv.mu.Unlock()
 	for _, s := range sv.sessions {
 		if s.prefix == prefix && s.holder != nil && !s.holder.Ended() {
+			return true
+		}
+	}
+	return false
+}
+
+// HasLastingSessions reports whether any session outlives its connection.
+func (sv *Server) HasLastingSessions() bool {
+	sv.mu.Lock()
+	defer sv.mu.Unlock()
+	for _, s := range sv.sessions {
+		if s.holder != nil {
 			return true
 		}
 	}

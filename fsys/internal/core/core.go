@@ -34,6 +34,7 @@ type Config struct {
 	Dir, State          string
 	ReadOnly, Special   bool
 	OnDemand            bool
+	Makeshift           string // as in fsys.Options
 	TrashSize, TempSize int64
 	Log                 *slog.Logger
 }

@@ -45,7 +45,10 @@ func (s *Scope) Close() { s.Root.Close() }
 
 // Writable refuses any change in a read-only scope.
 func (s *Scope) Writable() error {
-	if s.ReadOnly {
+	switch {
+	case s.Makeshift != "":
+		return &record.Error{Errno: linux.EROFS, Text: "the host can only be read: " + s.Makeshift}
+	case s.ReadOnly:
 		return unix.EROFS
 	}
 	return nil

@@ -229,6 +229,13 @@ func (l *Log) IsDone(k Key) bool {
 	return c != nil && c.changes[k.Seq].Phase == Done
 }
 
+// IsEmpty reports whether there is no change that a client may ask about, or that is unsettled.
+func (l *Log) IsEmpty() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return len(l.live()) == 0
+}
+
 // Plans returns the plans that have no outcome, each followed by its amendments.
 func (l *Log) Plans() map[Key][][]byte {
 	l.mu.Lock()

@@ -4,6 +4,7 @@
 package state
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"os"
@@ -46,10 +47,54 @@ func Open(path string) (*Folder, error) {
 	return f, nil
 }
 
-func (f *Folder) init() error {
+// OpenIdle locks the folder at path, which must have today's format. It changes nothing.
+func OpenIdle(path string) (*Folder, error) {
+	lock, err := host.OpenPath(filepath.Join(path, "format"), unix.O_RDWR)
+	if err != nil {
+		return nil, err
+	}
+	f := &Folder{path, lock}
+	if err := f.take(); err != nil {
+		f.Close()
+		return nil, err
+	}
+	buf := make([]byte, 64)
+	if n, _ := lock.ReadAt(buf, 0); string(buf[:n]) != format {
+		f.Close()
+		return nil, fmt.Errorf("%s has the format %q", path, buf[:n])
+	}
+	return f, nil
+}
+
+// take locks the folder. One that was removed before the lock was free counts as busy.
+func (f *Folder) take() error {
 	if err := unix.Flock(int(f.lock), unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
 		return ErrBusy
 	} else if err != nil {
+		return err
+	}
+	var held, named unix.Stat_t
+	if err := unix.Fstat(int(f.lock), &held); err != nil {
+		return err
+	}
+	if unix.Stat(f.Path("format"), &named) != nil || named.Ino != held.Ino {
+		return ErrBusy
+	}
+	return nil
+}
+
+// Remove removes the folder. It first gives up its name, under which a server may at once make another.
+func (f *Folder) Remove() error {
+	doomed := filepath.Join(filepath.Dir(f.path), "discarded-"+rand.Text())
+	if err := os.Rename(f.path, doomed); err != nil {
+		return err
+	}
+	// The large parts go first, so that whatever a crash leaves is small or still a state folder.
+	return errors.Join(os.RemoveAll(filepath.Join(doomed, "trash")), os.RemoveAll(filepath.Join(doomed, "index")), os.RemoveAll(doomed))
+}
+
+func (f *Folder) init() error {
+	if err := f.take(); err != nil {
 		return err
 	}
 	buf := make([]byte, 64)

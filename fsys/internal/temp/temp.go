@@ -24,8 +24,10 @@ import (
 const (
 	maxFiles  = 1 << 16
 	abandoned = 10 * time.Minute // an idle file makes room after this long
-	expiry    = 24 * time.Hour   // and goes anyway after this long
 )
+
+// Expiry is how long an idle file is kept.
+const Expiry = 24 * time.Hour
 
 // A Name names a temporary file.
 type Name string
@@ -88,7 +90,7 @@ func (s *Store) Space() int64 {
 func (s *Store) Expire() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.expire(expiry)
+	s.expire(Expiry)
 }
 
 func (s *Store) expire(age time.Duration) {

@@ -21,8 +21,11 @@ import (
 const (
 	logName    = "serve.log"
 	maxLog     = 4 << 20
-	knockEvery = 5 * time.Millisecond
-	startEvery = 250 * time.Millisecond
+	knockEvery = 2 * time.Millisecond
+
+	// Between starts. A server that has the folder and does not greet is mostly about to leave.
+	firstPause   = 10 * time.Millisecond
+	longestPause = 250 * time.Millisecond
 )
 
 const stateRemedy = "set $XDG_STATE_HOME there to a folder that can be written"
@@ -30,40 +33,43 @@ const stateRemedy = "set $XDG_STATE_HOME there to a folder that can be written"
 // ErrNoAnswer means that a server holds the state folder, but did not greet in time.
 var ErrNoAnswer = errors.New("the directory's server does not answer")
 
+// ErrOtherProtocol means that a server greets, but cannot be used.
+var ErrOtherProtocol = errors.New("the directory's running server speaks another protocol")
+
 // A Starter says how to start a server.
 type Starter struct {
 	Argv     []string
 	BusyCode int // its exit code when another holds the state folder
+
+	Meanwhile func() // called when the first server has been started, unless it is nil
 }
 
 // Dial connects to the server of a state folder, and starts one if need be.
 // That one is detached, and logs to a file in the folder.
 func Dial(ctx context.Context, state string, starter Starter) (*net.UnixConn, error) {
-	if err := os.MkdirAll(state, 0o700); err != nil {
-		return nil, fmt.Errorf("making the state folder: %w; %s", err, stateRemedy)
-	}
-	dir, err := os.Open(state)
-	if err != nil {
-		return nil, err
-	}
-	defer dir.Close()
-	// By way of the descriptor, a folder of any length fits in a socket address.
-	socket := fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), socketName)
 	log := filepath.Join(state, logName)
-
 	var ended <-chan error // nil unless a server that we started may be running
 	var nextStart time.Time
+	pause := firstPause
 	for {
-		if conn, version := knock(ctx, socket); conn != nil {
+		// Tidy may remove the folder at any time when no server holds it.
+		if err := os.MkdirAll(state, 0o700); err != nil {
+			return nil, fmt.Errorf("making the state folder: %w; %s", err, stateRemedy)
+		}
+		if conn, version := knock(ctx, state); conn != nil {
 			if version == hello.Version {
 				return conn, nil
 			}
 			conn.Close()
-			return nil, fmt.Errorf("the directory's running server speaks protocol %d, not %d; stop it, or disconnect its clients and let it leave", version, hello.Version)
+			return nil, fmt.Errorf("%w: %d, not %d; stop it, or disconnect its clients and let it leave", ErrOtherProtocol, version, hello.Version)
 		}
 		if ended == nil && ctx.Err() == nil && time.Now().After(nextStart) {
+			var err error
 			if ended, err = starter.start(log); err != nil {
-				return nil, fmt.Errorf("starting the server: %w", err)
+				return nil, fmt.Errorf("starting the server: %w; %s", err, stateRemedy)
+			}
+			if starter.Meanwhile != nil && nextStart.IsZero() {
+				starter.Meanwhile()
 			}
 		}
 		select {
@@ -71,7 +77,9 @@ func Dial(ctx context.Context, state string, starter Starter) (*net.UnixConn, er
 			if err != nil {
 				return nil, err
 			}
-			ended, nextStart = nil, time.Now().Add(startEvery)
+			ended = nil
+			nextStart = time.Now().Add(pause)
+			pause = min(2*pause, longestPause)
 		case <-time.After(knockEvery):
 		case <-ctx.Done():
 			return nil, fmt.Errorf("%w; see %s there", ErrNoAnswer, log)
@@ -80,7 +88,14 @@ func Dial(ctx context.Context, state string, starter Starter) (*net.UnixConn, er
 }
 
 // knock returns a connection that has been greeted, or nil.
-func knock(ctx context.Context, socket string) (*net.UnixConn, int) {
+func knock(ctx context.Context, state string) (*net.UnixConn, int) {
+	dir, err := os.Open(state)
+	if err != nil {
+		return nil, 0
+	}
+	defer dir.Close()
+	// By way of the descriptor, a folder of any length fits in a socket address.
+	socket := fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), socketName)
 	conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: socket})
 	if err != nil {
 		return nil, 0

@@ -8,10 +8,15 @@
 // An idle server stops greeting before it leaves, so a session that was greeted
 // is never dropped for idleness. Nor does a server greet once its path names
 // another directory: it makes way, and the session finds one for the new directory.
+//
+// A server on demand leaves with its last session, unless a mount may come back.
+// That session ends only when the directory has been let go, so whoever has run
+// a copy can unmount its disk next.
 package join
 
 import (
 	"net"
+	"os"
 	"path/filepath"
 	"sync"
 	"time"
@@ -24,12 +29,16 @@ const socketName = "join.sock"
 
 // Options say when a server takes no more sessions.
 type Options struct {
-	Idle     time.Duration // if positive, OnIdle is called once there has been no session for so long
+	// If Idle is positive, OnIdle is called once there has been no session for so long.
+	// If a session ends as the last, and Awaits says that no client will be back, it is called at once.
+	Idle     time.Duration
 	OnIdle   func()
+	Awaits   func() bool
 	Outdated func() bool // asked before each greeting; may be nil
 }
 
-type listener struct {
+// A Listener takes the sessions of one state folder.
+type Listener struct {
 	net.Listener
 	opts Options
 
@@ -37,20 +46,22 @@ type listener struct {
 	sessions int         // guarded by mu
 	timer    *time.Timer // guarded by mu; set while the listener is idle
 	leaving  bool        // guarded by mu
+	last     *os.File    // keeps the last session's connection open; guarded by mu
 }
 
 // Listen opens the socket of a state folder that the caller has locked.
-func Listen(state string, opts Options) (net.Listener, error) {
+func Listen(state string, opts Options) (*Listener, error) {
 	socket, err := srv.Listen("unix!"+filepath.Join(state, socketName), srv.ListenOptions{})
 	if err != nil {
 		return nil, err
 	}
-	l := &listener{Listener: socket, opts: opts}
+	l := &Listener{Listener: socket, opts: opts}
 	l.count(0)
 	return l, nil
 }
 
-func (l *listener) Accept() (net.Conn, error) {
+// Accept returns the next session, which has been greeted.
+func (l *Listener) Accept() (net.Conn, error) {
 	for {
 		conn, err := l.Listener.Accept()
 		if err != nil {
@@ -60,7 +71,8 @@ func (l *listener) Accept() (net.Conn, error) {
 			conn.Close()
 			continue
 		}
-		s := &session{conn.(*net.UnixConn), sync.OnceFunc(func() { l.count(-1) })}
+		s := &session{UnixConn: conn.(*net.UnixConn)}
+		s.end = sync.OnceFunc(func() { l.end(s) })
 		if hello.WriteGreeting(s) == nil {
 			return s, nil
 		}
@@ -68,8 +80,32 @@ func (l *listener) Accept() (net.Conn, error) {
 	}
 }
 
+// end is called before a session's connection is closed.
+func (l *Listener) end(s *session) {
+	l.count(-1)
+	if l.opts.Idle <= 0 || l.opts.Awaits() {
+		return
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.sessions == 0 && !l.leaving {
+		l.leaving = true
+		l.last, _ = s.File() // without it, the client just does not wait
+		l.opts.OnIdle()
+	}
+}
+
+// Dismiss ends the last session. It is for when the directory has been let go.
+func (l *Listener) Dismiss() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.last != nil {
+		_ = l.last.Close() // nothing is written through it
+	}
+}
+
 // count adds to the sessions, unless the listener is leaving.
-func (l *listener) count(delta int) bool {
+func (l *Listener) count(delta int) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	// A timer that cannot be stopped has fired.

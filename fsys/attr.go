@@ -73,7 +73,7 @@ func (f *file) truncate(fd host.FD, size uint64) error {
 			defer w.Close()
 			fd = w
 		}
-		if err := f.disarm(fd); err != nil {
+		if err := f.beginWriting(fd); err != nil {
 			return err
 		}
 		return fd.Truncate(int64(size))

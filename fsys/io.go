@@ -9,6 +9,7 @@ import (
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
 	"github.com/lbfs9p/lbfs/fsys/internal/view"
 	"github.com/lbfs9p/lbfs/lbfsproto"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
 func (f *file) data() (*opened, error) {
@@ -56,7 +57,7 @@ func (f *file) WriteAt(p []byte, off int64) (n int, err error) {
 	}
 	defer v.End()
 	if !o.written.Swap(true) {
-		if err := f.disarm(o.fd); err != nil {
+		if err := f.beginWriting(o.fd); err != nil {
 			o.written.Store(false)
 			return 0, err
 		}
@@ -71,6 +72,7 @@ func (f *file) WriteAt(p []byte, off int64) (n int, err error) {
 	})
 	if n > 0 { // a short write is not an error
 		err = nil
+		f.a.Indexer.Wrote(f.id, record.Range{Off: off, Len: int64(n)})
 		f.announce()
 	}
 	return n, err
@@ -98,11 +100,13 @@ func (f *file) write(o *opened, p []byte, off int64) (n int, err error) {
 	return o.fd.WriteAtEnd(p)
 }
 
-func (f *file) disarm(fd host.FD) error {
+// beginWriting comes before the first change to a file's bytes through a fid.
+func (f *file) beginWriting(fd host.FD) error {
 	attr, err := f.a.Tree.Stat(fd)
 	if err != nil {
 		return err
 	}
+	f.a.Indexer.Writing(&attr)
 	return f.a.Tree.Disarm(fd, &attr)
 }
 

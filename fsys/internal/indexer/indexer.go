@@ -43,10 +43,11 @@ type Indexer struct {
 	again   chan struct{} // scan everything
 
 	mu      sync.Mutex
-	pending map[job]delay     // guarded by mu
-	slow    map[job]time.Time // not to be read again before; guarded by mu
-	waiters []chan struct{}   // guarded by mu
-	working bool              // guarded by mu
+	pending map[job]delay        // guarded by mu
+	slow    map[job]time.Time    // not to be read again before; guarded by mu
+	patches map[record.ID]*patch // guarded by mu
+	waiters []chan struct{}      // guarded by mu
+	working bool                 // guarded by mu
 }
 
 // A job is a path in the export, or an item in the trash.
@@ -67,7 +68,7 @@ func (d delay) isOver(now time.Time) bool {
 func New(onDemand bool) *Indexer {
 	x := &Indexer{
 		wake: make(chan struct{}, 1), again: make(chan struct{}, 1),
-		pending: map[job]delay{}, slow: map[job]time.Time{},
+		pending: map[job]delay{}, slow: map[job]time.Time{}, patches: map[record.ID]*patch{},
 	}
 	if onDemand {
 		x.seeker = newSeeker(x)

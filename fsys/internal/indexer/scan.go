@@ -65,6 +65,7 @@ func (x *Indexer) update(ctx context.Context, j job) {
 		x.seeker.notice(j.path)
 	case a.Mode.IsDir():
 		x.folder(ctx, fd, a.ID, j.path, 0)
+	case x.applyPatch(ctx, fd, &a, j.path):
 	case x.isStale(&a, j.path) && x.admits(j, chunkdb.File{ID: a.ID.Ino, Path: j.path}, a.Size):
 		x.file(ctx, fd, j.path)
 	}
@@ -141,7 +142,7 @@ func (x *Indexer) entry(ctx context.Context, dir host.FD, name, at string, depth
 	defer fd.Close()
 	if a.Mode.IsDir() {
 		x.folder(ctx, fd, a.ID, at, depth+1)
-	} else {
+	} else if !x.applyPatch(ctx, fd, &a, at) {
 		x.file(ctx, fd, at)
 	}
 }
@@ -178,6 +179,7 @@ func (x *Indexer) file(ctx context.Context, held host.FD, at string) {
 	}
 	defer x.reading.Delete(a.ID)
 	x.Index.Drop(a.ID.Ino)
+	defer x.patchWhileReading(&a)()
 	x.read(ctx, fd, a.Size, chunkdb.File{ID: a.ID.Ino, Version: uint64(a.Stamp()), Path: at})
 }
 
@@ -206,23 +208,6 @@ func (x *Indexer) add(ctx context.Context, fd host.FD, extents []record.Range, f
 		}
 	}
 	x.Index.Put(f, batch)
-}
-
-// Carry notes that a file has gone from one state to another, and that only
-// the ranges dirty of the open file fd have changed. If much has, or the index
-// was behind, the file is left to be read whole.
-func (x *Indexer) Carry(before record.Stamp, now *record.Attr, at string, fd host.FD, dirty []record.Range) {
-	f, ok := x.Index.File(now.ID.Ino)
-	var around []record.Range
-	for _, r := range dirty {
-		wide := record.Range{Off: r.Off - chunkdb.MaxSize, Len: r.Len + 2*chunkdb.MaxSize}
-		around = record.Extend(around, wide.Clip(record.Range{Len: now.Size}))
-	}
-	if !ok || f.Version != uint64(before) || record.Total(around) > min(now.Size/4, record.MaxSpan) {
-		x.Changed(at)
-		return
-	}
-	x.add(context.Background(), fd, around, chunkdb.File{ID: f.ID, Version: uint64(now.Stamp()), Path: at})
 }
 
 // sweep drops the files that are gone, and their chunks.

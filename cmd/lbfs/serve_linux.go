@@ -26,6 +26,7 @@ type serveFlags struct {
 	trashSize units.Size
 	tempSize  units.Size
 	idle      units.Duration
+	standby   bool
 }
 
 func newServeCommand(g *globals) *cobra.Command {
@@ -39,7 +40,11 @@ scan. SIGINT or SIGTERM lets commits finish and then ends it.
 
 Without --listen it opens a socket that only its owner can use, and that the
 other verbs reach without -a. Clients that come by ssh need no serve at all,
-but share this one if it has the default state folder.`,
+but share this one if it has the default state folder.
+
+With --standby, several machines can run serve for one export on a cluster file
+system, with one state folder there. One of them serves, and another takes over
+when that ends. Clients are given all their addresses, with commas between.`,
 		Example: `  lbfs serve ~/work
   lbfs serve --listen 'tls!*!5640' --read-only /srv/docs`,
 		Args: cobra.ExactArgs(1),
@@ -51,6 +56,9 @@ but share this one if it has the default state folder.`,
 			if cmd.Flags().Changed("temp-size") && s.tempSize == 0 {
 				return usageErrorf("--temp-size 0 would refuse every save; give a size, or use --read-only")
 			}
+			if s.standby {
+				return s.standBy(cmd.Context(), g, args[0])
+			}
 			return s.run(cmd.Context(), g, args[0])
 		},
 	}
@@ -58,6 +66,7 @@ but share this one if it has the default state folder.`,
 	s.metrics.addFlags(cmd)
 	f := cmd.Flags()
 	f.StringVar(&s.export.State, "state", "", "the `folder` for the index and the trash (default under ~/.local/state/lbfs)")
+	f.BoolVar(&s.standby, "standby", false, "share --state with other servers that have this flag, and serve when none of them does")
 	f.BoolVar(&s.export.ReadOnly, "read-only", false, "refuse every change")
 	f.BoolVar(&s.export.AllowSpecial, "allow-special", false, "let clients make device nodes and setuid or setgid files")
 	f.Var(&s.trashSize, "trash-size", "how much of replaced and removed files to keep as a source of chunks; 0 keeps none (default 1GiB)")

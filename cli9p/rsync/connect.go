@@ -16,18 +16,14 @@ import (
 // connect opens the run's session, in place of any before, and returns its
 // tree. That is the folder dir of host, or without a host the command's server.
 func (r *run) connect(ctx context.Context, host, dir string) (*remote.Tree, error) {
-	cfg := session.Config{Addr: r.command.Addr, Options: session.Options(r.command.Options)}
-	if r.Compress && cfg.Compression == lbfsproto.CompressAuto {
-		cfg.Compression = lbfsproto.CompressZstd
-	}
+	cfg := r.configFor("")
 	prefix := ":"
 	if host != "" {
 		prefix = host + ":" + dir
 		if dir != "" && !strings.HasSuffix(dir, "/") {
 			prefix += "/"
 		}
-		cfg.Addr = prefix // with its slash, a name of digits is not taken for a port
-		cfg.Aname = ""
+		cfg = r.configFor(prefix) // with its slash, a name of digits is not taken for a port
 	}
 	if _, err := addrlist.Split(cfg.Addr); err != nil {
 		return nil, fatal{exitUsage, err}
@@ -47,6 +43,19 @@ func (r *run) connect(ctx context.Context, host, dir string) (*remote.Tree, erro
 		}
 	})
 	return remote.NewTree(s, prefix), nil
+}
+
+// configFor is for a session with a host's folder, or without one with the command's server.
+func (r *run) configFor(folder string) session.Config {
+	cfg := session.Config{Addr: r.command.Addr, Options: session.Options(r.command.Options)}
+	if r.Compress && cfg.Compression == lbfsproto.CompressAuto {
+		cfg.Compression = lbfsproto.CompressZstd
+	}
+	if folder != "" {
+		cfg.Addr = folder
+		cfg.Aname = ""
+	}
+	return cfg
 }
 
 func (r *run) open(ctx context.Context, cfg session.Config) (*session.Session, error) {

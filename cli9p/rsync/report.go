@@ -21,6 +21,7 @@ type report struct {
 	stdout, stderr io.Writer
 	began          time.Time
 	topName        string // of a single source that takes the destination's name
+	printing       sync.WaitGroup
 
 	mu       sync.Mutex // guards the rest, and the output, while a job runs
 	drawn    bool       // the line of progress is on the screen
@@ -29,6 +30,7 @@ type report struct {
 	totals   totals
 	arrived  int // regular files
 	bytes    int64
+	waiting  []mirror.Change // to be printed; see lines.go
 }
 
 func newReport(o *options.Options, stdout, stderr io.Writer) *report {
@@ -98,6 +100,15 @@ func (r *report) change(c mirror.Change) {
 	defer r.mu.Unlock()
 	c.Name = r.nameOf(c)
 	r.totals.add(&c)
+	if r.namesFiles() && (c.Succeeds != nil || len(r.waiting) > 0) {
+		r.enqueue(c)
+	} else {
+		r.print(&c)
+	}
+}
+
+// print needs r.mu.
+func (r *report) print(c *mirror.Change) {
 	switch {
 	case c.Action == mirror.Skip:
 		r.printf("skipping non-regular file \"%s\"", c.Name)
@@ -109,7 +120,7 @@ func (r *report) change(c mirror.Change) {
 		}
 	case c.Action == mirror.Send && r.Progress && !r.DryRun: // it is named when it has arrived
 	default:
-		r.describe(&c)
+		r.describe(c)
 	}
 }
 

@@ -77,6 +77,7 @@ type run struct {
 	job     *mirror.Job
 	report  *report
 	session *session.Session // or nil
+	outside *session.Session // or nil; see outside.go
 	closers []func()         // called last to first
 }
 
@@ -110,6 +111,7 @@ func (r *run) copy(ctx context.Context) error {
 	r.job.OnSent = r.report.sent
 	r.job.OnError = r.report.failure
 	defer r.report.watch(r.job)()
+	defer r.report.printing.Wait()
 	return r.job.Run(ctx, top, dst)
 }
 
@@ -123,14 +125,19 @@ func (r *run) carrier(ctx context.Context, top *mirror.Node, chosen *choice) mir
 	}
 	landing := carry.Landing{Dest: r.job.Dest.(*local.Dest), InPlace: r.InPlace, Resume: r.Partial}
 	switch {
-	case r.session != nil && chosen.count == 1 && chosen.last.Mode.IsRegular():
-		return carry.NewDownload(r.session, landing)
-	case r.session != nil:
-		return carry.NewDownload(r.session, landing).ForTree(ctx, top.Filled()...)
-	case r.Rate > 0:
+	case r.session == nil && r.Rate > 0:
 		return carry.NewCopy(landing, (&pacer{rate: r.Rate}).wait)
+	case r.session == nil:
+		return carry.NewCopy(landing, nil)
 	}
-	return carry.NewCopy(landing, nil)
+	download := carry.NewDownload(r.session, landing)
+	if chosen.count > 1 || !chosen.last.Mode.IsRegular() {
+		download.ForTree(ctx, top.Filled()...)
+	}
+	if host, ok := r.job.Source.(*hostSource); ok {
+		return host.carrier(ctx, download)
+	}
+	return download
 }
 
 // conclude prints how the run has ended, and returns its code.
@@ -150,9 +157,13 @@ func (r *run) conclude(ctx context.Context, err error) int {
 		return exitIO
 	}
 	var sent, received int64
-	if r.session != nil {
-		sent, received = r.session.Counters.WireSent.Load(), r.session.Counters.WireReceived.Load()
-	} else if !r.DryRun {
+	for _, s := range []*session.Session{r.session, r.outside} {
+		if s != nil {
+			sent += s.Counters.WireSent.Load()
+			received += s.Counters.WireReceived.Load()
+		}
+	}
+	if r.session == nil && !r.DryRun {
 		sent = r.job.Bytes.Load()
 	}
 	r.report.end(sent, received)

@@ -31,6 +31,9 @@ func (r *run) reachSources(ctx context.Context, items []item) ([]item, error) {
 		return nil, err
 	}
 	r.job.Source = tree
+	if host != "" {
+		r.job.Source = r.newHostSource(ctx, host, tree)
+	}
 	if r.Listed {
 		return items, nil
 	}

@@ -30,6 +30,9 @@ type target interface {
 	// reach checks that the folder above the operand exists. With create, it makes what is missing.
 	reach(ctx context.Context, create bool) error
 
+	// xattrsAbove returns those of the folder above the operand, or none if they cannot be read.
+	xattrsAbove(ctx context.Context) []record.Xattr
+
 	// open returns the tree to copy to, and the operand in it. Only a folder is taken through a symbolic link.
 	open(ctx context.Context, asFolder bool) (mirror.Dest, mirror.File, error)
 }
@@ -73,6 +76,10 @@ func (r *run) aim(ctx context.Context, c *choice) (*mirror.Node, mirror.File, er
 	} else if !asFolder {
 		top = c.last
 		r.report.topName = c.lastName
+	}
+	if !r.Perms && !was.Mode.IsDir() && !was.Mode.IsRegular() { // it is made in a folder that the job does not see
+		r.Umask = mirror.UmaskIn(t.xattrsAbove(ctx), r.Umask)
+		r.job.Umask = r.Umask
 	}
 	var dst mirror.File
 	r.job.Dest, dst, err = t.open(ctx, asFolder || top.Mode.IsDir())
@@ -149,6 +156,12 @@ func (t *localTarget) reach(_ context.Context, create bool) error {
 	}
 	_, err := os.Stat(above + ".")
 	return err
+}
+
+func (t *localTarget) xattrsAbove(ctx context.Context) []record.Xattr {
+	above, _ := path.Split(t.path)
+	xattrs, _ := local.Source{}.Xattrs(ctx, mirror.File{Path: above + "."})
+	return xattrs
 }
 
 func (t *localTarget) open(ctx context.Context, asFolder bool) (mirror.Dest, mirror.File, error) {
@@ -296,6 +309,13 @@ func (t *remoteTarget) reachAbove(ctx context.Context, name string, create bool)
 		return err
 	}
 	return t.tree.Make(ctx, above, record.Set{}, false)
+}
+
+func (t *remoteTarget) xattrsAbove(ctx context.Context) []record.Xattr {
+	above := mirror.File{Attr: record.Attr{HasXattrs: true}}
+	above.Path, _ = files.Split(t.path)
+	xattrs, _ := t.tree.Xattrs(ctx, above)
+	return xattrs
 }
 
 func (t *remoteTarget) open(ctx context.Context, asFolder bool) (mirror.Dest, mirror.File, error) {

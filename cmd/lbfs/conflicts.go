@@ -45,6 +45,9 @@ func newConflictsCommand(g *globals) *cobra.Command {
 		if len(args) > 0 {
 			v.mount = args[0]
 		}
+		if sub := commandAfterMount(cmd, args); sub != nil {
+			return sub.RunE(cmd, args[2:])
+		}
 		return v.run(g, v.list)(cmd, nil)
 	}
 	cmd := &cobra.Command{
@@ -54,11 +57,17 @@ func newConflictsCommand(g *globals) *cobra.Command {
 version that lost until it is dropped. Conflicts lists such versions.
 
 Given a mount point, it asks that mount's server, and also lists the saves that the
-mount has not been able to send. The other commands take the mount point with -m.
+mount has not been able to send. The other commands take the mount point before
+their name, or with -m. If no server is named, it is the mount that you are in.
 
 Restore saves the version that lost as the file, and drops it from the list. It
 first copies the version that won to ~/.local/state/lbfs/replaced on this machine.`,
-		Args: operands(0, 1),
+		Args: func(cmd *cobra.Command, args []string) error {
+			if sub := commandAfterMount(cmd, args); sub != nil {
+				return sub.ValidateArgs(args[2:])
+			}
+			return operands(0, 1)(cmd, args)
+		},
 		RunE: list,
 	}
 	cmd.PersistentFlags().StringVarP(&v.mount, "mount", "m", "", "the `mountpoint` whose server and unsent saves are meant")
@@ -73,14 +82,28 @@ first copies the version that won to ~/.local/state/lbfs/replaced on this machin
 	return cmd
 }
 
+// commandAfterMount returns the command that args name after a mount point, or nil.
+func commandAfterMount(cmd *cobra.Command, args []string) *cobra.Command {
+	for _, sub := range cmd.Commands() {
+		if len(args) > 1 && args[0] != "" && sub.Name() == args[1] {
+			return sub
+		}
+	}
+	return nil
+}
+
 // run reads the mount's status first. A verb connects only if it has to, as
 // unsent saves matter most when the server is away.
 func (v *conflictsVerb) run(g *globals, verb func(*cobra.Command, []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		v.g = *g
+		inShell := cmd.Context().Value(shellWorkspace{}) != nil
+		if v.mount == "" && !inShell && g.addr == defaultAddr() && g.aname == "" {
+			v.mount = currentMount()
+		}
 		if v.mount == "" {
 			return verb(cmd, args)
-		} else if cmd.Context().Value(shellWorkspace{}) != nil {
+		} else if inShell {
 			return usageErrorf("the shell keeps to its own server; run `lbfs conflicts %s` outside it", v.mount)
 		}
 		text, err := readMountStatus(v.mount)

@@ -12,3 +12,5 @@ func discardUnsent(mountpoint, _ string) error {
 }
 
 func (*globals) reachAsMount(string) {}
+
+func currentMount() string { return "" }

@@ -4,7 +4,10 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"path/filepath"
+	"regexp"
 	"runtime/debug"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -22,6 +25,21 @@ is ".", if there are several sources, or if a file is copied to a folder.
 
 With -r, modes, times and symbolic links are kept, nothing is deleted, and a file
 with the same size and time is left alone. A file that fails does not stop the rest.`
+
+// hostPath matches what scp and rsync take for [user@]host:path, but not a time of day.
+var hostPath = regexp.MustCompile(`^([\w.-]+@)?([A-Za-z][\w.-]*|\d+(\.\d+){3}):`)
+
+// noteHostPath warns of an operand that is probably meant for another host. It is still a file's name.
+func noteHostPath(cmd *cobra.Command, args []string) {
+	for _, name := range args {
+		if _, err := os.Lstat(name); err != nil && hostPath.MatchString(name) && filepath.VolumeName(name) == "" {
+			host, _, _ := strings.Cut(name, ":")
+			fmt.Fprintf(cmd.ErrOrStderr(), "lbfs: %q is taken for a file's name; for a host, use `lbfs rsync` or `lbfs -a %s:DIR %s`, and for no warning, put ./ before it\n",
+				name, host, cmd.Name())
+			return
+		}
+	}
+}
 
 type copyFlags struct {
 	cli9p.CopyOptions

@@ -21,7 +21,8 @@ func newGetCommand(g *globals) *cobra.Command {
 		Short: "Copy files from the server, fetching only what is not here",
 		Long: `Get copies files from the server. Each appears whole or not at all. It reuses the
 file that it replaces, and what an interrupted get has left.` + copyHelp,
-		Args: operands(2, -1),
+		Args:   operands(2, -1),
+		PreRun: noteHostPath,
 		RunE: g.inWorkspace(func(ctx context.Context, w *workspace, args []string) error {
 			sources, last := args[:len(args)-1], args[len(args)-1]
 			inside := len(sources) > 1 || namesFolder(filepath.ToSlash(last))

@@ -22,7 +22,8 @@ func newPutCommand(g *globals) *cobra.Command {
 		Short: "Copy files to the server, sending only what it lacks",
 		Long: `Put copies files to the server, each in one commit. It reuses whatever the server
 has in any file, and what reached it in an interrupted put.` + copyHelp,
-		Args: operands(2, -1),
+		Args:   operands(2, -1),
+		PreRun: noteHostPath,
 		RunE: g.inWorkspace(func(ctx context.Context, w *workspace, args []string) error {
 			sources, last := args[:len(args)-1], args[len(args)-1]
 			inside := len(sources) > 1 || namesFolder(last)

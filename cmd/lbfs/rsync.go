@@ -28,7 +28,7 @@ func newRsyncCommand(g *globals) *cobra.Command {
 			cmd.Root().PersistentPreRun(cmd, nil)
 			limitGarbage()
 			command := &rsync.Command{
-				Addr: g.addr, Options: g.clientOptions(cmd), Umask: userUmask,
+				Addr: g.addr, Options: g.commandOptions(cmd), Umask: userUmask,
 				Stdin: &interruptible{ctx: cmd.Context(), r: cmd.InOrStdin()}, Stdout: cmd.OutOrStdout(), Stderr: cmd.ErrOrStderr(),
 			}
 			code := command.Run(cmd.Context(), args[len(own):])

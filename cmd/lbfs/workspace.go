@@ -66,7 +66,7 @@ func (g *globals) dialClient(cmd *cobra.Command) (*cli9p.Client, error) {
 	} else if _, err := addrlist.Split(g.addr); err != nil {
 		return nil, withExit(exitUsage, err)
 	}
-	client, err := cli9p.Dial(cmd.Context(), g.addr, g.clientOptions(cmd))
+	client, err := cli9p.Dial(cmd.Context(), g.addr, g.commandOptions(cmd))
 	if errno, ok := errors.AsType[linux.Errno](err); ok && (errno == linux.ENOENT || errno == linux.ENOTDIR || errno == linux.EPERM) {
 		err = fmt.Errorf("%w; -A must name a folder that the server exports", err)
 	}

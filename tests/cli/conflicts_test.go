@@ -62,6 +62,14 @@ func TestConflictCanBeComparedAndPutBack(t *testing.T) {
 	if got := s.Run("conflicts", "-m", mount.Dir, "diff", id); !strings.HasSuffix(got, " same\n-won\n+lost\x1b[2J\n") {
 		t.Errorf("the difference is %q", got)
 	}
+	unnamed := s.With("LBFS_ADDR=")
+	diff := s.Run("conflicts", "diff", id)
+	if got := unnamed.Run("conflicts", mount.Dir, "diff", id); !strings.HasSuffix(got, diff[strings.Index(diff, "@@"):]) {
+		t.Errorf("after the mount point, the difference is %q", got)
+	}
+	if got := unnamed.Must("sh", "-c", `cd "$1" && "$0" conflicts`, s.Bin, mount.Dir); !strings.HasPrefix(got, id) {
+		t.Errorf("within the mount, the list is %q", got)
+	}
 	s.OnTerminal(s.Bin, "conflicts", "diff", id).Expect("", `\+lost\\x1b\[2J`)
 
 	said := strings.Fields(s.Run("conflicts", "-m", mount.Dir, "restore", id))

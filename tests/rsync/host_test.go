@@ -45,10 +45,7 @@ func TestCopyOfAHomeSparesWhatServesIt(t *testing.T) {
 
 func TestOperandInAFolderThatCannotBeListed(t *testing.T) {
 	t.Parallel()
-	r := rig.New(t)
-	if os.Getuid() == 0 {
-		r = r.As(rig.Nobody)
-	}
+	r := unprivileged(t)
 	routes := sshRoutes(r, r.Mkdir("root"))
 	push, pull := routes[0], routes[1]
 	push.sh("d", "mkdir -p src shut/dir got; echo 1 >src/f; chmod 311 shut")
@@ -82,6 +79,23 @@ func TestDestinationIsALinkOutOfItsFolder(t *testing.T) {
 	}
 	if got := string(rig.ReadFile(t, outside)); got != "old" {
 		t.Errorf("the link's target has %q", got)
+	}
+}
+
+func TestSourceLinksOutOfTheServedFolderAreFollowed(t *testing.T) {
+	t.Parallel()
+	rig.Need(t, "rsync")
+	r := rig.New(t)
+	pull := sshRoutes(r, r.Mkdir("root"))[1]
+	pull.sh("far", "mkdir -p dir/sub; echo far >dir/sub/f; seq 50000 >dir/large; ln -s $PWD/dir/sub/f dir/again; ln -s $PWD/loop loop")
+	for i, line := range []string{"-aL live/ dst", "-aL live/up dst/", "-aR live/./far/sub/f dst", "-aLc live/ old", "-aL broken/ dst"} {
+		dir := fmt.Sprint("case", i)
+		pull.sh(dir, `mkdir live archive dst old broken; echo near >archive/f; echo here >live/f; echo was >old/up; far=${PWD%/*}/far
+			ln -s ../archive/f live/up; ln -s $far/dir live/far; ln -s $PWD/live/f live/back; ln -s $far/none $far/loop broken; touch broken/f`)
+		pull.agree(t, dir, parse(line), nil)
+	}
+	if got := pull.run("case0", parse("-a live/f*/sub/f found")); got.Code != 0 || pull.sh("case0", "cat found") != "far\n" {
+		t.Errorf("a wildcard that matches a link: %+v", got)
 	}
 }
 

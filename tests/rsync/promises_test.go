@@ -82,7 +82,7 @@ func startSlowPull(t *testing.T, arrived int64, options ...string) slowPull {
 	p := r.Start(r.Bin, slices.Concat([]string{"rsync", "-a", ":f", "."}, options)...)
 	p.Await("the first bytes", func() bool { return link.Counts().Total() > 1000 })
 	link.Refuse(true)
-	p.WaitLog("lost the server")
+	p.WaitLog("lbfs: lost the server")
 	return slowPull{r, server, link, p}
 }
 

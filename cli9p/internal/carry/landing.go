@@ -22,9 +22,19 @@ type Landing struct {
 	Resume  bool // what an interrupted transfer has brought is kept for the next
 }
 
-// land calls fill, which returns the size and time of what it has put in the
-// download, and then gives that t's name.
-func (l *Landing) land(ctx context.Context, t *mirror.Transfer, fill func(*local.Partial) (int64, record.Time, error)) (got mirror.Carried, err error) {
+// A filler returns the size and time of what it has put in a download.
+type filler func(*local.Partial) (int64, record.Time, error)
+
+// land calls fill, and then gives the download t's name.
+func (l *Landing) land(ctx context.Context, t *mirror.Transfer, fill filler) (got mirror.Carried, err error) {
+	err = l.Dest.WithRoom(func() error {
+		got, err = l.attempt(ctx, t, fill)
+		return err
+	})
+	return got, err
+}
+
+func (l *Landing) attempt(ctx context.Context, t *mirror.Transfer, fill filler) (got mirror.Carried, err error) {
 	dir, name, done, err := l.Dest.Parent(t.Dst.Path)
 	if err != nil {
 		return got, err

@@ -64,6 +64,15 @@ func blocked(err error) bool { return errors.Is(err, linux.ENOTDIR) || errors.Is
 // Resolve follows the symbolic links in p, the last one only if follow is set.
 // With ENOENT, the File still has the path at which it would be made.
 func Resolve(ctx context.Context, s *session.Session, p string, follow bool) (File, error) {
+	return resolve(ctx, s, p, follow, false)
+}
+
+// ResolveOnHost is Resolve for a server of its machine's root, out of which no link can lead.
+func ResolveOnHost(ctx context.Context, s *session.Session, p string, follow bool) (File, error) {
+	return resolve(ctx, s, p, follow, true)
+}
+
+func resolve(ctx context.Context, s *session.Session, p string, follow, isHostRoot bool) (File, error) {
 	f, err := lstat(ctx, s, record.Ref{Path: p})
 	var todo []string
 	switch {
@@ -78,16 +87,19 @@ func Resolve(ctx context.Context, s *session.Session, p string, follow bool) (Fi
 		case f.Mode.IsSymlink() && (follow || len(todo) > 0):
 			if links++; links > maxLinks {
 				return File{}, linux.ELOOP
-			} else if path.IsAbs(f.Target) {
+			} else if path.IsAbs(f.Target) && !isHostRoot {
 				return File{}, refusal(linux.EXDEV, "the symbolic link /%s, to %s, is absolute, and so counts as one that leads out of the export", f.Path, f.Target)
 			}
 			dir, _ := Split(f.Path)
+			if path.IsAbs(f.Target) {
+				dir = ""
+			}
 			f, todo = File{Path: dir}, append(strings.Split(f.Target, "/"), todo...)
 		case len(todo) == 0:
 			return f, nil
 		case f.Exists() && !f.Mode.IsDir():
 			return File{}, linux.ENOTDIR
-		case todo[0] == ".." && f.Path == "":
+		case todo[0] == ".." && f.Path == "" && !isHostRoot:
 			return File{}, refusal(linux.EXDEV, "a symbolic link leads out of the export")
 		default:
 			f, err = lstat(ctx, s, record.Ref{Path: Clean(f.Path + "/" + todo[0])})

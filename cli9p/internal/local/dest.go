@@ -19,6 +19,7 @@ import (
 // folder, which is "" and need not exist yet.
 type Dest struct {
 	folders
+	room
 
 	// Durable has each file and folder synced. Without it, only a file that replaces another is.
 	Durable bool
@@ -36,7 +37,7 @@ func (d *Dest) Stat(ctx context.Context, path string, _ bool) (files.File, error
 		return files.File{Attr: top.Attr}, err
 	}
 	f := files.File{Path: path}
-	err := d.in(path, func(dir *os.Root, name string) error {
+	err := d.in(path, func(dir Dir, name string) error {
 		info, err := dir.Lstat(name)
 		if err == nil {
 			f.Attr, err = attrOf(info, func() (string, error) { return dir.Readlink(name) })
@@ -61,7 +62,7 @@ func (*Dest) Thorough() bool { return true }
 
 // Xattrs implements mirror.Source.
 func (d *Dest) Xattrs(_ context.Context, f files.File) (all []record.Xattr, err error) {
-	err = d.in(f.Path, func(dir *os.Root, name string) error {
+	err = d.in(f.Path, func(dir Dir, name string) error {
 		return withPath(dir, name, func(path string) error {
 			all, err = readXattrs(path, false)
 			return err
@@ -99,7 +100,7 @@ func (d *Dest) Make(_ context.Context, f files.File, set record.Set, replace boo
 	if f.Path == "" {
 		return d.makeTop(f.Mode)
 	}
-	return d.in(f.Path, func(dir *os.Root, name string) error {
+	return d.in(f.Path, func(dir Dir, name string) error {
 		return putAt(dir, name, replace, func(name string) error {
 			if err := makeFile(dir, name, &f.Attr); err != nil {
 				return err
@@ -124,7 +125,7 @@ func (d *Dest) makeTop(mode p9.FileMode) error {
 	return SyncDir(parent)
 }
 
-func makeFile(dir *os.Root, name string, a *record.Attr) error {
+func makeFile(dir Dir, name string, a *record.Attr) error {
 	switch {
 	case a.Mode.IsSymlink():
 		return dir.Symlink(a.Target, name)
@@ -150,7 +151,7 @@ func widen(stat func(string) (fs.FileInfo, error), chmod func(string, fs.FileMod
 }
 
 // putAt calls make with name, or with another that then replaces it.
-func putAt(dir *os.Root, name string, replace bool, make func(name string) error) error {
+func putAt(dir Dir, name string, replace bool, make func(name string) error) error {
 	if !replace {
 		return make(name)
 	}
@@ -171,7 +172,7 @@ func (d *Dest) Link(_ context.Context, old, path string, replace bool) error {
 	}
 	defer done()
 	at, _ := files.Split(path)
-	return d.in(path, func(dir *os.Root, name string) error {
+	return d.in(path, func(dir Dir, name string) error {
 		return putAt(dir, name, replace, func(name string) error { return top.Link(old, filepath.Join(at, name)) })
 	})
 }
@@ -184,13 +185,13 @@ func (d *Dest) Move(_ context.Context, old, path string) error {
 	}
 	defer done()
 	at, _ := files.Split(path)
-	return d.in(path, func(_ *os.Root, name string) error {
+	return d.in(path, func(_ Dir, name string) error {
 		return top.Rename(filepath.FromSlash(old), filepath.Join(at, name))
 	})
 }
 
 // Remove implements mirror.Dest.
-func (d *Dest) Remove(_ context.Context, f files.File) error { return d.in(f.Path, (*os.Root).Remove) }
+func (d *Dest) Remove(_ context.Context, f files.File) error { return d.in(f.Path, Dir.Remove) }
 
 // Set implements mirror.Dest.
 func (d *Dest) Set(_ context.Context, f files.File, set record.Set) error {
@@ -210,7 +211,7 @@ func (d *Dest) Set(_ context.Context, f files.File, set record.Set) error {
 			return setAttrs(dir, ".", f.Mode, set)
 		}
 	}
-	return d.in(path, func(dir *os.Root, name string) error { return setAttrs(dir, name, f.Mode, set) })
+	return d.in(path, func(dir Dir, name string) error { return setAttrs(dir, name, f.Mode, set) })
 }
 
 func owners(set record.Set) (uid, gid int) {
@@ -225,7 +226,7 @@ func owners(set record.Set) (uid, gid int) {
 }
 
 // setAttrs sets the mode last, since a new owner may change it, and it may shut us out.
-func setAttrs(dir *os.Root, name string, kind p9.FileMode, set record.Set) (failure error) {
+func setAttrs(dir Dir, name string, kind p9.FileMode, set record.Set) (failure error) {
 	if set.HasUID || set.HasGID {
 		uid, gid := owners(set)
 		failure = dir.Lchown(name, uid, gid)
@@ -243,7 +244,7 @@ func setAttrs(dir *os.Root, name string, kind p9.FileMode, set record.Set) (fail
 
 // SetXattr implements mirror.Dest.
 func (d *Dest) SetXattr(_ context.Context, f files.File, x record.Xattr, remove bool) error {
-	return d.in(f.Path, func(dir *os.Root, name string) error {
+	return d.in(f.Path, func(dir Dir, name string) error {
 		return withPath(dir, name, func(path string) error { return writeXattr(path, x, remove) })
 	})
 }
@@ -265,7 +266,7 @@ func (d *Dest) Sync(_ context.Context, path string) error {
 
 // Open opens the regular file at a path for reading.
 func (d *Dest) Open(path string) (f *os.File, info fs.FileInfo, err error) {
-	err = d.in(path, func(dir *os.Root, name string) error {
+	err = d.in(path, func(dir Dir, name string) error {
 		f, info, err = OpenRegular(dir, name, os.O_RDONLY)
 		return err
 	})

@@ -1,7 +1,6 @@
 package local
 
 import (
-	"os"
 	"path/filepath"
 	"sync"
 
@@ -26,12 +25,12 @@ type folders struct {
 }
 
 type folder struct {
-	*os.Root
+	Dir
 	users int // guarded by folders.mu
 }
 
 // Folder returns the folder at a path, and a function to call after its use.
-func (t *folders) Folder(path string) (*os.Root, func(), error) {
+func (t *folders) Folder(path string) (Dir, func(), error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.closeIdle()
@@ -40,7 +39,7 @@ func (t *folders) Folder(path string) (*os.Root, func(), error) {
 		return nil, nil, err
 	}
 	f.users++
-	return f.Root, func() {
+	return f.Dir, func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		f.users--
@@ -56,14 +55,14 @@ func (t *folders) reach(path string) (*folder, error) {
 	if err != nil {
 		return nil, err
 	}
-	t.open[path] = &folder{Root: root}
+	t.open[path] = &folder{Dir: root}
 	return t.open[path], nil
 }
 
 // openAnew needs t.mu.
-func (t *folders) openAnew(path string) (*os.Root, error) {
+func (t *folders) openAnew(path string) (Dir, error) {
 	if path == "" {
-		return os.OpenRoot(t.top)
+		return openDir(t.top)
 	}
 	dir, name := files.Split(path)
 	parent, err := t.reach(dir)
@@ -87,7 +86,7 @@ func (t *folders) closeIdle() {
 }
 
 // Parent is Folder for the one that holds a path. It also returns the name there.
-func (t *folders) Parent(path string) (dir *os.Root, name string, done func(), err error) {
+func (t *folders) Parent(path string) (dir Dir, name string, done func(), err error) {
 	at, name := files.Split(path)
 	if path == "" {
 		name = "."
@@ -99,7 +98,7 @@ func (t *folders) Parent(path string) (dir *os.Root, name string, done func(), e
 }
 
 // in calls f with the folder that holds a path, and the name there.
-func (t *folders) in(path string, f func(dir *os.Root, name string) error) error {
+func (t *folders) in(path string, f func(dir Dir, name string) error) error {
 	dir, name, done, err := t.Parent(path)
 	if err != nil {
 		return err

@@ -77,7 +77,7 @@ func ChunksOf(ctx context.Context, v *transfer.Version) transfer.Holdings {
 // A Store finds chunks in the files that a folder held before a copy into it.
 // It reads those files in proportion to what is to be fetched.
 type Store struct {
-	root *os.Root
+	root Dir
 	dirs []string
 	list chunkList
 
@@ -90,7 +90,7 @@ type Store struct {
 }
 
 type stored struct {
-	root    *os.Root
+	root    Dir
 	path    string
 	size    int64
 	scanned bool // guarded by Store.mu
@@ -106,7 +106,7 @@ func (s *stored) ReadAt(p []byte, off int64) (int, error) {
 }
 
 // NewStore returns the store of the files below some folders of root.
-func NewStore(root *os.Root, dirs []string) *Store {
+func NewStore(root Dir, dirs []string) *Store {
 	return &Store{root: root, dirs: dirs, bySize: map[int64]*stored{}, byName: map[string]*stored{}}
 }
 

@@ -15,7 +15,7 @@ func Open(name string) (*os.File, fs.FileInfo, error) {
 }
 
 // OpenRegular opens name if it is a regular file, and not a link to one.
-func OpenRegular(dir *os.Root, name string, flag int) (*os.File, fs.FileInfo, error) {
+func OpenRegular(dir Dir, name string, flag int) (*os.File, fs.FileInfo, error) {
 	if info, err := dir.Lstat(name); err != nil || !info.Mode().IsRegular() {
 		return nil, nil, cmp.Or(err, errIrregular)
 	}
@@ -35,7 +35,7 @@ func regular(f *os.File, err error) (*os.File, fs.FileInfo, error) {
 }
 
 // ReadDir describes the entries of a folder, in no order.
-func ReadDir(root *os.Root, dir string) ([]fs.FileInfo, error) {
+func ReadDir(root Dir, dir string) ([]fs.FileInfo, error) {
 	f, err := root.OpenFile(dir, os.O_RDONLY|nonBlocking, 0)
 	if err != nil {
 		return nil, err

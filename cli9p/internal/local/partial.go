@@ -19,7 +19,7 @@ const blockSize = 4096
 
 // A Partial is a download in progress, beside the file that it will replace or in that file itself.
 type Partial struct {
-	dir  *os.Root
+	dir  Dir
 	name string // empty once there is nothing to remove
 	file *os.File
 	left []record.Range // what an earlier download has written
@@ -27,7 +27,7 @@ type Partial struct {
 
 // OpenPartial makes the file name in dir, or takes over the one that an earlier
 // download left. If that is in use, or is not such a file, it makes another.
-func OpenPartial(dir *os.Root, name string) (*Partial, error) {
+func OpenPartial(dir Dir, name string) (*Partial, error) {
 	f, err := dir.OpenFile(name, os.O_RDWR|os.O_CREATE|os.O_EXCL|nonBlocking, 0o600)
 	made := err == nil
 	if errors.Is(err, fs.ErrExist) {
@@ -50,7 +50,7 @@ func OpenPartial(dir *os.Root, name string) (*Partial, error) {
 }
 
 // OpenInPlace makes the regular file name in dir a download's own.
-func OpenInPlace(dir *os.Root, name string) (*Partial, error) {
+func OpenInPlace(dir Dir, name string) (*Partial, error) {
 	f, _, err := OpenRegular(dir, name, os.O_RDWR)
 	return &Partial{dir: dir, file: f}, err
 }

@@ -3,7 +3,6 @@ package local
 import (
 	"errors"
 	"fmt"
-	"os"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -14,13 +13,16 @@ import (
 // hasDevices says that this system's device numbers mean the same to a server.
 const hasDevices = true
 
+// unread opens a folder that need not be readable.
+const unread = unix.O_PATH
+
 // mknod makes a named pipe, a socket or a device in dir. name is one element.
-func mknod(dir *os.Root, name string, a *record.Attr) error {
+func mknod(dir Dir, name string, a *record.Attr) error {
 	return withFD(dir, func(fd int) error { return unix.Mknodat(fd, name, uint32(a.Mode.FileType()|0o600), int(a.RDev)) })
 }
 
 // withPath calls f with a path that leads to an entry of dir, wherever that has moved.
-func withPath(dir *os.Root, name string, f func(path string) error) error {
+func withPath(dir Dir, name string, f func(path string) error) error {
 	return withFD(dir, func(fd int) error { return f(fmt.Sprintf("/proc/self/fd/%d/%s", fd, name)) })
 }
 

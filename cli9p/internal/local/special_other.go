@@ -12,9 +12,12 @@ import (
 // This system's device numbers mean nothing to a server.
 const hasDevices = false
 
+// unread is how a folder is opened to name its entries. Here it must be readable.
+const unread = os.O_RDONLY
+
 // Only Linux can make special files and reach extended attributes without leaving a folder.
 
-func mknod(*os.Root, string, *record.Attr) error          { return errors.ErrUnsupported }
-func withPath(*os.Root, string, func(string) error) error { return errors.ErrUnsupported }
-func readXattrs(string, bool) ([]record.Xattr, error)     { return nil, errors.ErrUnsupported }
-func writeXattr(string, record.Xattr, bool) error         { return errors.ErrUnsupported }
+func mknod(Dir, string, *record.Attr) error           { return errors.ErrUnsupported }
+func withPath(Dir, string, func(string) error) error  { return errors.ErrUnsupported }
+func readXattrs(string, bool) ([]record.Xattr, error) { return nil, errors.ErrUnsupported }
+func writeXattr(string, record.Xattr, bool) error     { return errors.ErrUnsupported }

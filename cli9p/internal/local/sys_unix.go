@@ -29,9 +29,11 @@ func isPrivate(info fs.FileInfo) bool {
 }
 
 // SyncDir makes a folder's entries durable, where that can be done.
-func SyncDir(dir *os.Root) error {
+func SyncDir(dir Dir) error {
 	f, err := dir.Open(".")
-	if err != nil {
+	if errors.Is(err, fs.ErrPermission) {
+		return nil
+	} else if err != nil {
 		return err
 	}
 	defer f.Close()
@@ -54,9 +56,9 @@ func describe(a *record.Attr, info fs.FileInfo) {
 	}
 }
 
-// withFD calls f with a descriptor of dir.
-func withFD(dir *os.Root, f func(fd int) error) error {
-	file, err := dir.Open(".")
+// withFD calls f with a descriptor of dir, which serves only to name its entries.
+func withFD(dir Dir, f func(fd int) error) error {
+	file, err := dir.OpenFile(".", unread, 0)
 	if err != nil {
 		return err
 	}
@@ -65,7 +67,7 @@ func withFD(dir *os.Root, f func(fd int) error) error {
 }
 
 // setLinkTime sets the modification time of a symbolic link itself.
-func setLinkTime(dir *os.Root, name string, mtime record.Time) error {
+func setLinkTime(dir Dir, name string, mtime record.Time) error {
 	ts, err := unix.TimeToTimespec(mtime.Time())
 	if err != nil {
 		return err

@@ -22,10 +22,10 @@ func tryLock(f *os.File) bool {
 func isPrivate(fs.FileInfo) bool { return true }
 
 // SyncDir does nothing: Windows cannot sync a folder.
-func SyncDir(*os.Root) error { return nil }
+func SyncDir(Dir) error { return nil }
 
 // describe adds nothing: files have no numbers for their owners here.
 func describe(*record.Attr, fs.FileInfo) {}
 
 // setLinkTime does nothing, as os.Root would set the time of what the link leads to.
-func setLinkTime(*os.Root, string, record.Time) error { return nil }
+func setLinkTime(Dir, string, record.Time) error { return nil }

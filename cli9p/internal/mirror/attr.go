@@ -49,7 +49,7 @@ func (j *Job) modeFor(p *pair) p9.FileMode {
 	case p.sameType():
 		mode = p.dst.Mode
 	default:
-		mode = mode.FileType() | mode&0o777&^j.Umask
+		mode = mode.FileType() | mode&0o777&^p.umask
 	}
 	if j.Distrust && !mode.IsDir() {
 		mode &^= SetID

@@ -45,8 +45,9 @@ func (j *Job) delete(ctx context.Context, e *extra, usable *task) (*task, bool) 
 		return nil, false
 	}
 	j.deleted++
-	j.tell(j.OnChange, Change{Name: e.name, Attr: e.Attr, Action: Delete})
-	return j.remove(ctx, e.File, after), true
+	removal := j.remove(ctx, e.File, after)
+	j.tell(j.OnChange, Change{Name: e.name, Attr: e.Attr, Action: Delete, Succeeds: removal.succeeds})
+	return removal, true
 }
 
 func (j *Job) remove(ctx context.Context, f File, after []*task) *task {

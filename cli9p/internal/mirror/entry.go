@@ -102,6 +102,9 @@ func (j *Job) visitFile(ctx context.Context, in *folder, p *pair) {
 			j.leaders[p.src.ID].kept = p.dst.ID
 		}
 	}
+	if c.Action != Keep {
+		c.Succeeds = func() bool { return arrived.succeeds() || p.placed }
+	}
 	j.tell(j.OnChange, c)
 	switch c.Action {
 	case Send:
@@ -129,6 +132,8 @@ func (j *Job) follow(ctx context.Context, in *folder, p *pair, c Change, first *
 	}
 	c.Action = Link
 	c.LinkTo = first.name
+	linked := newTask()
+	c.Succeeds = linked.succeeds
 	j.tell(j.OnChange, c)
 	usable := j.use(ctx, in)
 	link := func() error {
@@ -139,7 +144,7 @@ func (j *Job) follow(ctx context.Context, in *folder, p *pair, c Change, first *
 		}
 		return err
 	}
-	j.followers = append(j.followers, func() { j.start(ctx, p.dst.Path, link, usable, cleared, first.arrived) })
+	j.followers = append(j.followers, func() { j.startAs(ctx, linked, p.dst.Path, link, usable, cleared, first.arrived) })
 }
 
 // made describes the file that has just been made for p.
@@ -152,6 +157,7 @@ func (j *Job) create(ctx context.Context, in *folder, p *pair) error {
 	if err := j.Dest.Make(ctx, j.made(p), j.setFor(p), p.dst.Exists()); err != nil {
 		return err
 	}
+	p.placed = true
 	j.Files.Add(1)
 	return j.writeXattrs(ctx, j.made(p), p.xattrs, nil)
 }
@@ -170,6 +176,7 @@ func (j *Job) carry(ctx context.Context, in *folder, p *pair, c Change, twin Fil
 	if err != nil {
 		return j.ofCarrier(p, err)
 	}
+	p.placed = true
 	j.Total.Add(got.Size - p.src.Size)
 	j.Bytes.Add(got.Size)
 	j.Files.Add(1)

@@ -30,7 +30,7 @@ type Job struct {
 	Options
 
 	// The callbacks are called one at a time, and each may be nil.
-	OnChange func(Change)   // for every name, in order, before anything is done about it
+	OnChange func(Change)   // for every name, in order
 	OnSent   func(Change)   // when a regular file has arrived
 	OnError  func(*Failure) // for single files; without it, the first failure ends the job
 
@@ -80,7 +80,7 @@ func (j *Job) Run(ctx context.Context, top *Node, dst File) error {
 	// The top has a folder too, of which only the path is known.
 	above := &folder{pair: new(pair)}
 	above.dst.Path, _ = files.Split(dst.Path)
-	first := &pair{src: top.File, dst: dst, node: top}
+	first := &pair{src: top.File, dst: dst, node: top, umask: j.Umask}
 	j.examine(ctx, above, first)
 	j.guess(ctx, first)
 	j.visit(ctx, above, first)

@@ -156,7 +156,7 @@ type Options struct {
 	Perms, Times, LinkTimes bool
 	Owner, Group            bool // as far as the Dest's user may give them
 	HardLinks, Xattrs       bool
-	Umask                   p9.FileMode // for new files, without Perms
+	Umask                   p9.FileMode // for new files without Perms, unless their folder has a default access list
 
 	Check        Check
 	OnlyNewer    bool // a regular file with a later time than its source is left
@@ -211,6 +211,10 @@ type Change struct {
 
 	// What differed, and is brought in line.
 	Contents, Size, Time, Perms, Owner, Group, Xattrs bool
+
+	// Succeeds, unless nil, waits for a file to be sent, made, linked or deleted,
+	// and reports whether it was. It must not be called within OnChange.
+	Succeeds func() bool
 }
 
 // Alters reports whether any attribute changes.

@@ -123,7 +123,7 @@ func (j *Job) findOrigin(ctx context.Context, f *folder) *origin {
 	}
 	for _, e := range j.origins.suspects(f) {
 		tree := &extra{File: File{Path: f.dst.Path, Attr: e.Attr}, name: e.name}
-		top := match{pair: pair{name: f.name, src: f.src, dst: e.File}, tree: tree, inSetgid: f.isInSetgid()}
+		top := match{pair: pair{name: f.name, src: f.src, dst: e.File, umask: f.umask}, tree: tree, inSetgid: f.isInSetgid()}
 		if j.isTrueCopy(ctx, top) && j.origins.take(e) {
 			return &origin{extra: e, tree: tree}
 		}
@@ -184,6 +184,7 @@ func (j *Job) matchFolder(ctx context.Context, in match) (folders []match, _ err
 	}
 	for i, e := range sources {
 		m := match{tree: newExtra(in.tree.name, in.tree.Path, copies[i]), inSetgid: in.inSetgid || in.dst.Mode&SetID != 0}
+		m.umask = in.umask
 		m.name = Join(in.name, e.Name)
 		m.src = File{Path: Join(in.src.Path, e.Name), Attr: e.Attr}
 		m.dst = File{Path: Join(in.dst.Path, e.Name), Attr: copies[i].Attr}
@@ -233,7 +234,7 @@ func (j *Job) isAsIfCopied(ctx context.Context, m *match) bool {
 	switch {
 	case j.protects(m.tree), !j.copies(src.Mode), isDevice(src.Mode), j.Follow && src.Mode.IsSymlink():
 		return false
-	case dst.Mode != j.modeFor(&pair{src: *src}), m.inSetgid && !j.Perms:
+	case dst.Mode != j.modeFor(&pair{src: *src, umask: m.umask}), m.inSetgid && !j.Perms:
 		return false
 	case dst.UID != uid, !rightGroup, dst.Target != src.Target, src.Mode.IsRegular() && dst.Size != src.Size:
 		return false

@@ -27,6 +27,8 @@ type pair struct {
 	name     string // from the top of the copy
 	src, dst File
 	node     *Node
+	umask    p9.FileMode // in the folder that dst is in
+	placed   bool        // its task has put a file there, whatever has failed since
 
 	// What examine has found.
 	sub             *folder // if the walk is to enter it
@@ -83,6 +85,7 @@ func (j *Job) scanSoon(ctx context.Context, f *folder) {
 
 // scan lists both sides of f. The near side goes first, so that the far one need only say what differs.
 func (j *Job) scan(ctx context.Context, f *folder) {
+	awaitUmask := j.askUmask(ctx, f)
 	var there []record.Entry
 	var nodes map[string]*Node
 	if j.Source.Far() {
@@ -92,6 +95,7 @@ func (j *Job) scan(ctx context.Context, f *folder) {
 		nodes = j.listSource(ctx, f, nil)
 		there = j.listDest(ctx, f, entriesOf(nodes))
 	}
+	umask := awaitUmask()
 	if f.blind != nil {
 		return
 	}
@@ -105,7 +109,7 @@ func (j *Job) scan(ctx context.Context, f *folder) {
 	var questions errgroup.Group
 	questions.SetLimit(maxQuestions)
 	for name, n := range nodes {
-		p := &pair{name: Join(f.name, name), src: n.File, node: n, dst: File{Path: Join(f.dst.Path, name), Attr: old[name]}}
+		p := &pair{name: Join(f.name, name), src: n.File, node: n, umask: umask, dst: File{Path: Join(f.dst.Path, name), Attr: old[name]}}
 		f.entries = append(f.entries, p)
 		f.crowded = f.crowded || files.IsTempName(name)
 		unlisted := f.dst.Mode.IsDir() && len(f.node.Fill) == 0

@@ -43,6 +43,8 @@ func sampleBatch() *Batch {
 }
 
 func revision2Samples() []Record {
+	excerpt := Excerpt{Earlier{Source{"e", 5}, 99}, spans, 0x0807}
+	diffs := []StreamDiff{{Range{1, 2}, []byte("hi")}}
 	return []Record{
 		sampleBatch(),
 		with(&Delegate{Folders: []uint64{300, 2}}, func(r *Delegate) { r.Reply.Granted = []uint64{2} }),
@@ -56,6 +58,15 @@ func revision2Samples() []Record {
 		}),
 		&ListTree{Ref{Path: "d"}, []FolderPage{{"", Page{Entries: []Entry{{"e", dir}}}}, {"e", Page{Entries: []Entry{{"f", file}}, Next: 7}}}},
 		&Where{Reply: "/d"},
+		with(&Recall{Old: excerpt.Earlier}, func(r *Recall) { r.Reply.Found = true }),
+		&Keep{File: Source{"f", 3}},
+		&Diff{Source{"f", 3}, spans, excerpt, patch},
+		&Streams{Source{"f", 3}, 4, []uint32{5}, true, StreamsReply{[]Stream{{Range{1, 2}, 1}, {Range{10, 5}, 0}}, []int64{300}, sig}},
+		&SignStreams{Source{"f", 3}, spans, []Range{{6, 7}}, 128, 8, sig},
+		&ReadStreams{Source{"f", 3}, spans, &excerpt, []Range{{6, 7}}, diffs},
+		with(&WriteStreams{Tmp: 4, Old: Source{"f", 3}, Streams: spans, Diffs: diffs}, func(r *WriteStreams) { r.Reply.Missing = spans }),
+		with(&TmpCopy{Tmp: 4, To: 5, File: ref, Stamp: 3, Range: Range{6, 7}}, func(r *TmpCopy) { r.Reply.Sum = sum }),
+		with(&Extents{File: ref, Stamp: 3, Off: 1}, func(r *Extents) { r.Reply.Data, r.Reply.End = spans, 20 }),
 	}
 }
 

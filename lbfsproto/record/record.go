@@ -77,6 +77,19 @@ const (
 	kindWhere
 )
 
+// More of revision 2: those that save bytes.
+const (
+	kindRecall kind = iota + 44
+	kindKeep
+	kindDiff
+	kindStreams
+	kindSignStreams
+	kindReadStreams
+	kindWriteStreams
+	kindTmpCopy
+	kindExtents
+)
+
 var makers = map[kind]func() Record{
 	kindHello: alloc[Hello], kindRenew: alloc[Renew], kindBye: alloc[Bye],
 	kindLookup: alloc[Lookup], kindList: alloc[List], kindStat: alloc[Stat],
@@ -94,6 +107,11 @@ var makers = map[kind]func() Record{
 	kindCompareThoroughly: func() Record { return &Compare{Thorough: true} },
 
 	kindListTree: alloc[ListTree], kindWhere: alloc[Where],
+
+	kindRecall: alloc[Recall], kindKeep: alloc[Keep], kindDiff: alloc[Diff],
+	kindStreams: alloc[Streams], kindSignStreams: alloc[SignStreams],
+	kindReadStreams: alloc[ReadStreams], kindWriteStreams: alloc[WriteStreams],
+	kindTmpCopy: alloc[TmpCopy], kindExtents: alloc[Extents],
 }
 
 func alloc[T any, P interface {

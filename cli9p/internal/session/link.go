@@ -29,9 +29,11 @@ type link struct {
 	limits *record.LimitsReply // or nil
 
 	root, ctl, events lbfsproto.Fid
-	calls             atomic.Int64  // in flight
-	busySince         atomic.Int64  // Unix nanoseconds; when calls last left zero
-	quiet             time.Duration // the silence for which it was dropped; only run uses it
+	calls             atomic.Int64        // in flight
+	busySince         atomic.Int64        // Unix nanoseconds; when calls last left zero
+	quiet             time.Duration       // the silence for which it was dropped; only run uses it
+	traffic           *lbfsproto.Counters // the session's
+	speed             speed
 
 	room [2]chan struct{} // for urgent calls, and for the others, which must not crowd them out
 	mu   sync.Mutex
@@ -42,6 +44,7 @@ type link struct {
 // attach attaches and says Hello, in one flight.
 func (s *Session) attach(ctx context.Context, l *link, hello *record.Hello) (err error) {
 	if l.conn.Extended() {
+		l.traffic = &s.Counters
 		l.root, l.ctl, l.events = l.conn.NewFid(), l.conn.NewFid(), l.conn.NewFid()
 		aname := strings.TrimSuffix(record.Aname+"/"+s.cfg.Aname, "/")
 		flight := []lbfsproto.Message{&lbfsproto.Tattach{Fid: l.root, Afid: lbfsproto.NoFid, Aname: aname, UID: p9.NoUID}}
@@ -149,11 +152,13 @@ func (l *link) callAfter(ctx context.Context, lane lbfsproto.Lane, flight []lbfs
 		return ctx.Err()
 	}
 	slot := l.takeSlot()
+	answered := l.speed.watch(l.traffic)
 	replies, memory, err := l.conn.Lend(ctx, lane, append(flight, l.exchange(slot, call)...)...)
 	if err != nil {
 		go l.clear(slot, room)
 		return err
 	}
+	answered()
 	l.giveSlot(slot, room)
 	return record.DecodeReply(replies[len(replies)-1].(*lbfsproto.Rread).Data, records...)
 }

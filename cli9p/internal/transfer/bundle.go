@@ -2,8 +2,9 @@ package transfer
 
 // The write protocol.
 //
-//  1. Each segment is planned: see plan.go. What the client knows the server
-//     to have becomes a copy, with no question asked.
+//  1. Deflate streams that have been edited become differences: see streams.go.
+//     Then each segment is planned: see plan.go. What the client knows the
+//     server to have becomes a copy, with no question asked.
 //  2. If much of a file is left, CondWrite asks for it by hash.
 //  3. TmpWrite sends the copies and the rest.
 //  4. The commit follows on the heels of the last TmpWrite. If it finds that a
@@ -46,6 +47,7 @@ type Content struct {
 	Like []*Version
 
 	at      int64                   // where its offset zero is in the temporary file
+	placed  cover                   // the deflate streams that are taken care of
 	outline map[uint64]record.Range // the groups of the old version, if only the server has that
 	sums    map[int64]record.Sum    // of the pieces, by offset; guarded by Bundle.mu
 }
@@ -70,9 +72,10 @@ type Bundle struct {
 	queued   chan struct{} // has a value for each queued write, if it is Polite
 	inFlight atomic.Int64
 
-	mu      sync.Mutex         // guards the rest
-	tail    []*record.TmpWrite // small ones, that go with the commit
-	missing []record.Range     // in the temporary file
+	mu      sync.Mutex             // guards the rest
+	tail    []*record.TmpWrite     // small ones, that go with the commit
+	streams []*record.WriteStreams // likewise
+	missing []record.Range         // in the temporary file
 }
 
 // effort is how hard an attempt tries to save bytes.
@@ -116,6 +119,7 @@ func (b *Bundle) Run(ctx context.Context) error {
 // Recommit sends the commit again, after Run was refused and it has been amended.
 func (b *Bundle) Recommit(ctx context.Context) error {
 	b.tail = nil
+	b.streams = nil
 	b.inFlight.Store(0)
 	err := b.commit(ctx)
 	if errors.Is(err, linux.EBADMSG) {
@@ -127,8 +131,12 @@ func (b *Bundle) Recommit(ctx context.Context) error {
 // attempt sends ranges of the temporary file, and commits. If summed is set, they are all the extents.
 func (b *Bundle) attempt(ctx context.Context, ranges []record.Range, e effort, summed bool) error {
 	b.tail = nil
+	b.streams = nil
 	b.missing = nil
 	b.inFlight.Store(0)
+	if err := b.placeStreams(ctx, e); err != nil {
+		return err
+	}
 	if err := b.outlineAll(ctx, e); err != nil {
 		return err
 	}
@@ -201,24 +209,30 @@ func (b *Bundle) commit(ctx context.Context) error {
 		}
 		sums = append(sums, record.SumPieces(pieces, own))
 	}
-	tail := b.tail
+	streams, tail := b.streams, b.tail
 	b.mu.Unlock()
 	lane := lbfsproto.Bulk
-	if !b.Background && b.inFlight.Load() == 0 && weight(tail...) <= urgentSize {
+	if !b.Background && b.inFlight.Load() == 0 && streamsWeight(streams...)+weight(tail...) <= urgentSize {
 		lane = lbfsproto.Urgent
 	}
-	return b.write(ctx, lane, tail, b.Commit(sums)...)
+	return b.write(ctx, lane, streams, tail, b.Commit(sums)...)
 }
 
 // write makes a call of writes, and notes the copies that failed.
-func (b *Bundle) write(ctx context.Context, lane lbfsproto.Lane, writes []*record.TmpWrite, then ...record.Record) error {
+func (b *Bundle) write(ctx context.Context, lane lbfsproto.Lane, streams []*record.WriteStreams, writes []*record.TmpWrite, then ...record.Record) error {
 	call := b.opening()
+	for _, w := range streams {
+		call = append(call, w)
+	}
 	for _, w := range writes {
 		call = append(call, w)
 	}
 	err := b.Session.Call(ctx, lane, append(call, then...)...)
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	for _, w := range streams {
+		b.missing = append(b.missing, w.Reply.Missing...)
+	}
 	for _, w := range writes {
 		b.missing = append(b.missing, w.Reply.Missing...)
 	}
@@ -262,7 +276,7 @@ func weight(writes ...*record.TmpWrite) (n int) {
 func (s *segment) holdBack(w *record.TmpWrite) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	fits := len(s.tail) < record.MaxRecords-8 && weight(s.tail...)+weight(w) <= callSize &&
+	fits := len(s.tail) < record.MaxRecords-maxHeldStreams-8 && weight(s.tail...)+weight(w) <= callSize &&
 		(len(w.Data) == int(w.Len()) || s.alone) // large copies are better begun now
 	if fits {
 		s.tail = append(s.tail, w)
@@ -286,7 +300,7 @@ func (b *Bundle) outlineAll(ctx context.Context, e effort) error {
 	for _, c := range b.Files {
 		c.outline = nil
 		old := c.remote()
-		if e != allReuse || old == nil || min(old.Size, record.Total(c.Extents)) < 1<<20 {
+		if e != allReuse || old == nil || min(old.Size, record.Total(c.Extents)-c.placed.total()) < 1<<20 {
 			continue
 		}
 		c.outline = map[uint64]record.Range{}

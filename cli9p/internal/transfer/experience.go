@@ -3,6 +3,7 @@ package transfer
 import (
 	"context"
 	"sync"
+	"time"
 )
 
 const (
@@ -20,6 +21,10 @@ type Experience struct {
 	strangers int           // ranges in a row of which the client had nothing
 	barren    bool          // the last long signature matched next to nothing
 	trial     chan struct{} // closed when the first has been answered; nil until that is sent
+	keeping   bool          // the server has been asked to keep the version
+
+	fetched         *fetchedStreams // or nil
+	fetchingStreams chan struct{}   // closed when the range that is fetching them has done; nil if none is
 }
 
 // gathered notes what the client had of a range.
@@ -46,6 +51,55 @@ func (e *Experience) isAllNew() bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return e.strangers >= maxStrangers
+}
+
+func (e *Experience) firstToKeep() bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	first := !e.keeping
+	e.keeping = true
+	return first
+}
+
+// streams returns what fetch does. It is called by one range at a time, and not while a result is at hand.
+func (e *Experience) streams(ctx context.Context, fetch func() (*fetchedStreams, error)) (*fetchedStreams, error) {
+	for {
+		e.mu.Lock()
+		fetched, other := e.fetched, e.fetchingStreams
+		if fetched == nil && other == nil {
+			e.fetchingStreams = make(chan struct{})
+		}
+		e.mu.Unlock()
+		switch {
+		case fetched != nil:
+			return fetched, nil
+		case other == nil:
+			fetched, err := fetch()
+			e.shareStreams(fetched)
+			return fetched, err
+		}
+		select {
+		case <-other:
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+}
+
+// shareStreams ends a fetch of streams, which has failed if they are nil.
+func (e *Experience) shareStreams(fetched *fetchedStreams) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	close(e.fetchingStreams)
+	e.fetchingStreams = nil
+	e.fetched = fetched
+	if fetched != nil && len(fetched.rebuilt) > 0 {
+		time.AfterFunc(keepStreams, func() {
+			e.mu.Lock()
+			defer e.mu.Unlock()
+			e.fetched = nil
+		})
+	}
 }
 
 // signLong calls read, which sends a long signature and reports whether that

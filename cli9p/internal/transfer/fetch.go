@@ -5,7 +5,9 @@ package transfer
 //  1. Hashes gives the range's chunks and its SHA-256. Chunks that the old
 //     version has are named in groups, so the list costs what has changed.
 //  2. The client takes what it can from the old version and from any other file.
-//  3. Read brings the rest, as a difference from the old bytes that stood there.
+//  3. Deflate streams that have been edited are rebuilt: see streams.go.
+//  4. Read brings the rest, as a difference from the old bytes that stood there.
+//     If the server has those too, Diff does: see earlier.go.
 //
 // A small range skips to the last step.
 
@@ -15,6 +17,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"math"
+	"sync"
 
 	"github.com/hugelgupf/p9/linux"
 	"golang.org/x/sync/errgroup"
@@ -30,6 +33,9 @@ import (
 var ErrChanged error = &record.Error{Errno: linux.ESTALE, Text: "the file changed while it was being read"}
 
 var errMismatch error = &record.Error{Errno: linux.EBADMSG, Text: "the bytes that arrived do not have the SHA-256 that the server gave"}
+
+// smallFile is the size up to which a signature of all of the old version is cheap, and saves a round trip.
+const smallFile = 32 << 10
 
 // A Fetch reads one version of a file. Ranges may be read concurrently.
 type Fetch struct {
@@ -59,9 +65,11 @@ func (f *Fetch) Range(ctx context.Context, lane lbfsproto.Lane, buf []byte, off 
 	if t.Old != nil && (t.Old.Size == 0 || t.Old.Data == nil) {
 		t.Old = nil
 	}
-	if t.Learned == nil {
+	t.shared = t.Learned != nil
+	if !t.shared {
 		t.Learned = new(Experience)
 	}
+	t.thrifty = sync.OnceValue(func() bool { return isThrifty(ctx, f.Session, session.Down) })
 	switch whole := []record.Range{t.want}; {
 	case len(buf) == 0:
 		return got, nil
@@ -69,7 +77,9 @@ func (f *Fetch) Range(ctx context.Context, lane lbfsproto.Lane, buf []byte, off 
 		return got, t.read(ctx, whole, false, true)
 	case t.Old != nil && t.Old.Size == f.Size && f.Size > 128: // it may only have been touched, which a signature is a dear way to learn
 		got, err = t.byHashes(ctx)
-	case t.Old != nil && f.Size <= 32<<10 && f.Size > 256:
+	case f.Size >= worthAsking && t.Old.mayHaveStreams() && t.thrifty():
+		got, err = t.byHashes(ctx)
+	case t.Old != nil && f.Size <= smallFile && f.Size > 256:
 		err = t.read(ctx, whole, true, true)
 	case f.Size <= 8<<10 || t.Old == nil && f.Have == nil && (f.Dense || f.Size <= SegmentSize): // larger files may have holes
 		return got, t.read(ctx, whole, false, true)
@@ -104,7 +114,10 @@ type fetching struct {
 	buf  []byte
 	have cover // what has been put in buf, and from where
 
-	coarse bool // signatures have not paid, so their blocks are long
+	shared  bool          // Learned is that of the other ranges too
+	thrifty func() bool   // see isThrifty
+	coarse  bool          // signatures have not paid, so their blocks are long
+	recall  record.Recall // whether the server has Old too
 }
 
 func (t *fetching) byHashes(ctx context.Context) (got Fetched, err error) {
@@ -118,7 +131,12 @@ func (t *fetching) byHashes(ctx context.Context) (got Fetched, err error) {
 	if t.lane == lbfsproto.Ahead && t.Size <= SegmentSize {
 		lane = t.lane
 	}
-	switch err := t.Session.Call(ctx, lane, r); {
+	call := []record.Record{r}
+	if t.Old != nil && (t.Size > smallFile || t.Size >= worthAsking && t.Old.mayHaveStreams()) && t.thrifty() {
+		t.recall.Old = t.Old.earlier(t.File.Path)
+		call = append(call, &t.recall)
+	}
+	switch err := t.Session.Call(ctx, lane, call...); {
 	case err != nil:
 		return got, err
 	case r.Reply.Changed:
@@ -129,13 +147,45 @@ func (t *fetching) byHashes(ctx context.Context) (got Fetched, err error) {
 	}
 	got.Chunks = t.gather(&r.Reply, old)
 	t.Learned.gathered(t.have, t.Old)
-	if err := t.read(ctx, t.have.gaps(t.want), t.Old != nil, false); err != nil {
+	if err := t.fillGaps(ctx); err != nil {
 		return got, err
 	}
 	if sha256.Sum256(t.buf) != r.Reply.Sum {
 		return got, errMismatch
 	}
 	return got, nil
+}
+
+// fillGaps fetches what the client has no chunks for.
+func (t *fetching) fillGaps(ctx context.Context) (err error) {
+	var keeping sync.WaitGroup
+	defer keeping.Wait()
+	gaps := t.have.gaps(t.want)
+	rewritten := t.recall.Old.Size > 0 && t.isRewritten(gaps)
+	keep := func() {
+		if rewritten && t.Learned.firstToKeep() {
+			keeping.Go(func() { t.keep(ctx) })
+		}
+	}
+	// What a client replaces goes to the trash anyway.
+	if !t.recall.Reply.Found || t.recall.Reply.Kept {
+		keep()
+	}
+	if err := t.takeStreams(ctx); err != nil {
+		return err
+	}
+	gaps = t.have.gaps(t.want)
+	unrelated := t.Old == nil
+	if t.recall.Reply.Found && len(gaps) > 0 {
+		before := record.Total(gaps)
+		if gaps, unrelated, err = t.diff(ctx, gaps); err != nil {
+			return err
+		}
+		if record.Total(gaps) == before { // what the server had in mind was another version
+			keep()
+		}
+	}
+	return t.read(ctx, gaps, !unrelated, false)
 }
 
 // A survey is the old version's chunks around a range.
@@ -288,28 +338,30 @@ func (t *fetching) place(r *record.Read, old []byte) error {
 	if r.Reply.Changed {
 		return ErrChanged
 	}
-	data, err := expand(&r.Reply.Patch, old)
-	if err != nil || r.Reply.Len() > record.Total(r.Ranges) ||
-		r.WantSum && t.Session.Extended() && (r.Reply.Sum == nil || *r.Reply.Sum != sha256.Sum256(data)) {
+	data, err := t.apply(&r.Reply.Patch, r.Ranges, old)
+	if err != nil || r.WantSum && t.Session.Extended() && (r.Reply.Sum == nil || *r.Reply.Sum != sha256.Sum256(data)) {
 		return errMismatch
 	}
-	for _, at := range r.Ranges {
-		data = data[copy(at.In(t.buf, t.want.Off), data):]
-	}
 	return nil
+}
+
+// apply puts what a patch describes of ranges in buf, and returns it joined.
+func (t *fetching) apply(p *record.Patch, ranges []record.Range, old []byte) ([]byte, error) {
+	data, err := expand(p, old)
+	if err != nil || p.Len() > record.Total(ranges) {
+		return nil, errMismatch
+	}
+	rest := data
+	for _, at := range ranges {
+		rest = rest[copy(at.In(t.buf, t.want.Off), rest):]
+	}
+	return data, nil
 }
 
 // sign returns the old bytes that ranges have probably replaced, and their signature.
 func (t *fetching) sign(ranges []record.Range) (old []byte, _ *record.Signature) {
 	near := t.have.nearAll(ranges, t.Old, t.Size, record.MaxSpan)
-	buf := make([]byte, record.Total(near))
-	old = buf[:0]
-	for _, r := range near {
-		data, parts := t.Old.readMost(buf[len(old):], r)
-		for _, p := range parts {
-			old = append(old, p.In(data, r.Off)...)
-		}
-	}
+	old, _ = t.Old.readJoined(make([]byte, record.Total(near)), near)
 	block := record.BlockSize(near)
 	if t.coarse {
 		block = max(block, min(int(2*math.Sqrt(float64(t.Old.Size))), 16<<10))

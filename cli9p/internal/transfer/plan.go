@@ -77,6 +77,7 @@ func (s *segment) plan(p *part) {
 	}
 	p.matchChunks(base, s.Have)
 	p.matchGroups(all, p.of.outline, base)
+	p.overrule(p.of.placed)
 	p.matchEdits(p.of.Size)
 	for _, v := range p.of.Like {
 		if left := record.Total(p.cover.gaps(p.Range)); left > 2*sourceCost && v.Data != nil && v.Source.Stamp != 0 {
@@ -91,7 +92,6 @@ func (s *segment) plan(p *part) {
 // that size: around the same offset, or anywhere if the file may be an extract
 // of v, and there is enough to gain for the time that takes.
 func (p *part) whereIn(v *Version, left, size int64) []record.Range {
-	const maxScan = 64 // bytes of v for each that may be saved
 	if v.Size > 2*size && v.Size <= min(maxScan*left, 4*record.MaxSpan) {
 		return record.Cut([]record.Range{{Len: v.Size}}, record.MaxSpan)
 	}
@@ -206,7 +206,7 @@ func (p *part) overrule(placed cover) {
 	var own cover
 	for _, k := range placed[placed.after(p.Off):] {
 		if r := k.Clip(p.Range); r.Len > 0 {
-			own = append(own, piece{r, inPlace, r.Off})
+			own = append(own, piece{r, k.from, k.src + r.Off - k.Off})
 		}
 	}
 	p.cover, _ = own.with(p.cover)
@@ -214,27 +214,39 @@ func (p *part) overrule(placed cover) {
 
 // matchSigned covers what a signature finds. It is of those ranges of old, joined.
 func (p *part) matchSigned(sig delta.Signature, ranges []record.Range, old *Version) {
-	var signed cover // the ranges, at their offsets in the joined bytes
-	var at int64
-	for _, r := range ranges {
-		signed, at = append(signed, piece{record.Range{Off: at, Len: r.Len}, old, r.Off}), at+r.Len
-	}
-	// The gaps are joined too, so that the signature is indexed once.
-	var gaps, found cover
+	gaps := p.cover.gaps(p.Range)
 	var joined []byte
-	for _, g := range p.cover.gaps(p.Range) {
-		gaps = append(gaps, piece{record.Range{Off: int64(len(joined)), Len: g.Len}, nil, g.Off})
+	for _, g := range gaps {
 		joined = append(joined, g.In(p.data, p.Off)...)
 	}
+	var found cover
+	for _, m := range matchJoined(sig, ranges, gaps, joined) {
+		found = found.add(piece{record.Range{Off: m.Off, Len: m.Len}, old, m.Src})
+	}
+	p.cover, _ = p.cover.with(found)
+}
+
+// matchJoined returns what a signature of the ranges signed finds in the ranges
+// searched. It is given their bytes joined, so that the signature is indexed once.
+func matchJoined(sig delta.Signature, signed, searched []record.Range, joined []byte) (found []delta.Match) {
+	endToEnd := func(ranges []record.Range) (c cover) {
+		var at int64
+		for _, r := range ranges {
+			c = append(c, piece{Range: record.Range{Off: at, Len: r.Len}, src: r.Off})
+			at += r.Len
+		}
+		return c
+	}
+	sources, places, end := endToEnd(signed), endToEnd(searched), record.Total(signed)
 	for _, m := range sig.Match(joined) {
-		for m.Len > 0 && m.Src < at {
-			to, from := gaps[gaps.after(m.Off)], signed[signed.after(m.Src)]
+		for m.Len > 0 && m.Src < end {
+			to, from := places[places.after(m.Off)], sources[sources.after(m.Src)]
 			n := min(m.Len, to.End()-m.Off, from.End()-m.Src)
-			found = found.add(piece{record.Range{Off: to.src + m.Off - to.Off, Len: n}, old, from.src + m.Src - from.Off})
+			found = append(found, delta.Match{Off: to.src + m.Off - to.Off, Src: from.src + m.Src - from.Off, Len: n})
 			m = delta.Match{Off: m.Off + n, Src: m.Src + n, Len: m.Len - n}
 		}
 	}
-	p.cover, _ = p.cover.with(found)
+	return found
 }
 
 // pack turns the plans of parts into writes, none much heavier than callSize.

@@ -68,7 +68,7 @@ func (s *segment) launch(ctx context.Context, g *errgroup.Group, writes []*recor
 		g.Go(func() error {
 			defer ended()
 			defer s.progress(n)
-			return s.write(ctx, lbfsproto.Bulk, []*record.TmpWrite{w})
+			return s.write(ctx, lbfsproto.Bulk, nil, []*record.TmpWrite{w})
 		})
 	}
 }

@@ -45,6 +45,11 @@ func check(t fataler, err error) {
 
 func newBench(t *testing.T) *bench {
 	t.Parallel()
+	return newOtherBench(t)
+}
+
+// newOtherBench is for a test that has a bench already.
+func newOtherBench(t *testing.T) *bench {
 	b := &bench{dir: t.TempDir()}
 	var err error
 	b.Export, err = fsys.Open(b.dir, fsys.Options{State: t.TempDir(), TrashSize: 64 << 20})

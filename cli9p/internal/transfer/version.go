@@ -22,6 +22,9 @@ const (
 
 	// callSize is the most literal bytes in a call, and so about what a cut link wastes.
 	callSize = 128 << 10
+
+	// maxScan is how many old bytes are worth searching for each that may be saved.
+	maxScan = 64
 )
 
 // A Version is some file's bytes that the client has, or knows of.
@@ -58,6 +61,19 @@ func (v *Version) readMost(buf []byte, r record.Range) (data []byte, have []reco
 	return data, have
 }
 
+// readJoined returns the parts that the client has of ranges, end to end in buf, and where they are in v.
+func (v *Version) readJoined(buf []byte, ranges []record.Range) (joined []byte, have []record.Range) {
+	joined = buf[:0]
+	for _, r := range ranges {
+		data, parts := v.readMost(buf[len(joined):], r)
+		for _, p := range parts {
+			joined = append(joined, p.In(data, r.Off)...)
+			have = record.Extend(have, p)
+		}
+	}
+	return joined, have
+}
+
 // Holdings finds chunks in whatever the client has. It is safe for concurrent use.
 type Holdings interface {
 	// Find reads a chunk with that key into buf, and says where it was. One
@@ -83,6 +99,13 @@ func (c cover) add(p piece) cover {
 		return c
 	}
 	return append(c, p)
+}
+
+func (c cover) total() (n int64) {
+	for _, p := range c {
+		n += p.Len
+	}
+	return n
 }
 
 // after returns the index of the first piece that ends after off.

@@ -35,10 +35,12 @@ const (
 
 // An Item is an old version in the trash.
 type Item struct {
-	Stamp record.Stamp // the state that it had in the tree
-	Path  string       // where it was, from the export's root; "" if that is forgotten
-	Whole bool         // otherwise it has only the ranges that a commit replaced
-	space int64
+	Stamp  record.Stamp // the state that it had in the tree
+	Path   string       // where it was, from the export's root; "" if that is forgotten
+	Whole  bool         // otherwise it has only the ranges that a commit replaced
+	Copied bool         // it was copied for a reader, and no client has replaced it
+	size   int64
+	space  int64
 }
 
 func (it *Item) name() string {
@@ -65,17 +67,18 @@ type Trash struct {
 	arriving backlog       // so that no change waits for the trash
 	copies   chan struct{} // has a value for each copy in arriving
 
-	mu    sync.Mutex
-	order list.List                      // of *Item, the oldest first; guarded by mu
-	items map[record.Stamp]*list.Element // guarded by mu
-	space int64                          // guarded by mu
+	mu     sync.Mutex
+	order  list.List                      // of *Item, the oldest first; guarded by mu
+	items  map[record.Stamp]*list.Element // guarded by mu
+	bySize map[int64][]*Item              // the oldest first; guarded by mu
+	space  int64                          // guarded by mu
 }
 
 // NewTrash returns the trash in dir, which seems empty until Load. disk is any file on the same file system.
 func NewTrash(dir string, disk host.FD, limit int64, catalog Catalog) *Trash {
 	return &Trash{
 		dir: dir, disk: disk, limit: limit, catalog: catalog,
-		copies: make(chan struct{}, maxCopies), items: map[record.Stamp]*list.Element{},
+		copies: make(chan struct{}, maxCopies), items: map[record.Stamp]*list.Element{}, bySize: map[int64][]*Item{},
 	}
 }
 
@@ -122,7 +125,8 @@ func (t *Trash) Load() {
 			_ = os.Remove(name)
 			continue
 		}
-		all = append(all, found{Item{record.Stamp(stamp), t.catalog.Origin(record.Stamp(stamp)), !part, st.Blocks * 512}, st.Ctim.Nano()})
+		it := Item{Stamp: record.Stamp(stamp), Path: t.catalog.Origin(record.Stamp(stamp)), Whole: !part, size: st.Size, space: st.Blocks * 512}
+		all = append(all, found{it, st.Ctim.Nano()})
 	}
 	slices.SortFunc(all, func(a, b found) int { return int(min(1, max(-1, a.at-b.at))) })
 	for _, f := range all {
@@ -147,14 +151,14 @@ func (t *Trash) wants(size int64) bool { return size >= minSize && size <= t.lim
 // Keep puts a regular file in the trash while remove takes it out of the tree.
 // A file that is open is copied rather than linked, since it can still change.
 func (t *Trash) Keep(fd host.FD, a *record.Attr, path string, open bool, remove func() error) error {
-	if !a.Mode.IsRegular() || a.NLink != 1 || !t.wants(min(a.Size, a.Blocks*512)) {
+	if !a.Mode.IsRegular() || a.NLink != 1 || !t.wants(min(a.Size, a.Blocks*512)) || t.takeOverCopy(a.Stamp()) {
 		return remove()
 	}
 	src, err := fd.Peek()
 	if err != nil {
 		return remove()
 	}
-	it := Item{Stamp: a.Stamp(), Path: path, Whole: true, space: a.Blocks * 512}
+	it := Item{Stamp: a.Stamp(), Path: path, Whole: true, size: a.Size, space: a.Blocks * 512}
 	name := filepath.Join(t.dir, it.name())
 	linked := !open && unix.Linkat(unix.AT_FDCWD, src.Proc(), unix.AT_FDCWD, name, unix.AT_SYMLINK_FOLLOW) == nil
 	err = remove()
@@ -202,9 +206,10 @@ func copyTo(name string, src host.FD, size int64) bool {
 // Adopt moves a file of the state folder into the trash, if it is worth keeping.
 func (t *Trash) Adopt(name string, it Item) {
 	var st unix.Stat_t
-	if unix.Stat(name, &st) != nil || !t.wants(min(st.Size, st.Blocks*512)) {
+	if unix.Stat(name, &st) != nil || !t.wants(min(st.Size, st.Blocks*512)) || t.takeOverCopy(it.Stamp) {
 		return
 	}
+	it.size = st.Size
 	it.space = st.Blocks * 512
 	if os.Rename(name, filepath.Join(t.dir, it.name())) == nil {
 		t.arriving.add(func() { t.add(it) })
@@ -218,6 +223,7 @@ func (t *Trash) add(it Item) {
 		return
 	}
 	t.items[it.Stamp] = t.order.PushBack(&it)
+	t.bySize[it.size] = append(t.bySize[it.size], &it)
 	t.space += it.space
 	t.catalog.Trashed(it)
 	if it.space > t.allowance() {
@@ -255,6 +261,7 @@ func (t *Trash) GiveWay(n int64) {
 func (t *Trash) evict(e *list.Element) {
 	it := t.order.Remove(e).(*Item)
 	delete(t.items, it.Stamp)
+	t.unlist(it)
 	t.space -= it.space
 	_ = os.Remove(filepath.Join(t.dir, it.name())) // if it stays, the next start finds it
 	t.catalog.Evicted(it.Stamp)

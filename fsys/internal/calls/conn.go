@@ -22,6 +22,7 @@ import (
 	"github.com/lbfs9p/lbfs/fsys/internal/core"
 	"github.com/lbfs9p/lbfs/fsys/internal/once"
 	"github.com/lbfs9p/lbfs/fsys/internal/temp"
+	"github.com/lbfs9p/lbfs/internal/deflated"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
@@ -47,6 +48,9 @@ type Server struct {
 
 	memoryUploads *semaphore.Weighted // bytes
 	descriptors   *semaphore.Weighted // that batches hold
+	inflating     *semaphore.Weighted // bytes of forms
+	keeping       *semaphore.Weighted // files that are being copied to the trash
+	forms         recentForms
 	claims        claims
 
 	mu       sync.Mutex
@@ -58,6 +62,7 @@ func NewServer(c *core.Core) *Server {
 	return &Server{
 		core: c, run: rand.Uint32(), workers: semaphore.NewWeighted(maxWorkers), buffers: semaphore.NewWeighted(maxBuffers),
 		memoryUploads: semaphore.NewWeighted(maxMemoryUploads), descriptors: semaphore.NewWeighted(c.Spare()),
+		inflating: semaphore.NewWeighted(2 * deflated.MaxForm), keeping: semaphore.NewWeighted(maxKeeping),
 		sessions: map[record.ClientID]*session{},
 	}
 }
@@ -252,6 +257,26 @@ func (c *call) do(r record.Record) error {
 		return c.read(r)
 	case *record.Outline:
 		return c.outline(r)
+	case *record.Extents:
+		return c.extents(r)
+	case *record.Recall:
+		c.recall(r)
+		return nil
+	case *record.Keep:
+		c.keep(r)
+		return nil
+	case *record.Diff:
+		return c.diff(r)
+	case *record.Streams:
+		return c.streams(r)
+	case *record.SignStreams:
+		return c.signStreams(r)
+	case *record.ReadStreams:
+		return c.readStreams(r)
+	case *record.WriteStreams:
+		return c.writeStreams(r)
+	case *record.TmpCopy:
+		return c.tmpCopy(r)
 	case *record.MkTmp:
 		return c.mkTmp(r)
 	case *record.CondWrite:

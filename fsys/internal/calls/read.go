@@ -103,6 +103,19 @@ func readUpTo(r io.ReaderAt, buf []byte, off int64) ([]byte, error) {
 	return buf[:n], err
 }
 
+// readJoined reads ranges into buf, end to end, and returns the part that the file filled.
+func readJoined(r io.ReaderAt, buf []byte, ranges []record.Range) ([]byte, error) {
+	data := buf[:0]
+	for _, at := range ranges {
+		got, err := readUpTo(r, buf[len(data):][:at.Len], at.Off)
+		data = buf[:len(data)+len(got)]
+		if err != nil || int64(len(got)) < at.Len {
+			return data, err
+		}
+	}
+	return data, nil
+}
+
 func (c *call) hashes(r *record.Hashes) error {
 	h, err := c.file(&r.File)
 	if err != nil {
@@ -184,14 +197,9 @@ func (c *call) read(r *record.Read) error {
 	defer h.release()
 	serve := func(buf []byte) error {
 		data := buf[:0]
-		r.Reply.Changed, err = c.withFile(h, r.Stamp, func(f *reading) error {
-			for _, at := range r.Ranges {
-				got, err := readUpTo(f, buf[len(data):][:at.Len], at.Off)
-				if data = buf[:len(data)+len(got)]; err != nil || int64(len(got)) < at.Len {
-					return err
-				}
-			}
-			return nil
+		r.Reply.Changed, err = c.withFile(h, r.Stamp, func(f *reading) (err error) {
+			data, err = readJoined(f, buf, r.Ranges)
+			return err
 		})
 		r.Reply.Patch = against(r.Old, data)
 		if r.WantSum {
@@ -214,8 +222,13 @@ func against(old *record.Signature, data []byte) (p record.Patch) {
 		p.Data = data
 		return p
 	}
+	return patchOf(data, delta.Signature(*old).Match(data))
+}
+
+// patchOf describes as much of data as fits in a reply, given what the client has of it.
+func patchOf(data []byte, matches []delta.Match) (p record.Patch) {
 	var at int64
-	for _, m := range append(delta.Signature(*old).Match(data), delta.Match{Off: int64(len(data))}) {
+	for _, m := range append(matches, delta.Match{Off: int64(len(data))}) {
 		room := int64(record.MaxData - len(p.Data))
 		p.AddLiteral(data[at:min(m.Off, at+room)])
 		if m.Off-at > room || len(p.Ops) > record.MaxList/2 {

@@ -62,6 +62,10 @@ func (c *call) targetsOf(r record.Record) []target {
 		return []target{file(r.File)}
 	case *record.Read:
 		return []target{file(r.File)}
+	case *record.Extents:
+		return []target{file(r.File)}
+	case *record.TmpCopy:
+		return []target{file(r.File)}
 	case *record.CommitTmp:
 		return []target{file(r.File)}
 	case *record.SetAttr:

@@ -69,17 +69,24 @@ func (c *Conn) fill(t record.Tmp, n int64, f func(host.FD) error) error {
 	return c.MakeRoom(func() error { return c.Temps.Write(c.tmpName(t), n, f) })
 }
 
+// atPath opens a version if it is where the client saw it, or returns None.
+func (c *call) atPath(s record.Source) host.FD {
+	held, a, err := c.Tree.Find(c.Root, s.Path, record.ID{})
+	if err != nil {
+		return host.None
+	}
+	defer held.Close()
+	if !a.Mode.IsRegular() || s.Stamp != 0 && a.Stamp() != s.Stamp {
+		return host.None
+	}
+	fd, _ := held.Peek() // None on failure
+	return fd
+}
+
 // source opens a version that the client may read, or returns None.
 func (c *call) source(s record.Source) host.FD {
-	if held, a, err := c.Tree.Find(c.Root, s.Path, record.ID{}); err == nil {
-		defer held.Close()
-		if a.Mode.IsRegular() && (s.Stamp == 0 || a.Stamp() == s.Stamp) {
-			fd, _ := held.Peek() // None on failure
-			return fd
-		}
-	}
-	if s.Stamp == 0 {
-		return host.None
+	if fd := c.atPath(s); fd != host.None || s.Stamp == 0 {
+		return fd
 	}
 	c.Trash.Flush()
 	fd, item, _ := c.Trash.Open(s.Stamp, c.Prefix)

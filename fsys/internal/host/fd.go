@@ -8,7 +8,9 @@ package host
 import (
 	"errors"
 	"io"
+	"iter"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -245,17 +247,22 @@ func (fd FD) NextData(off, end int64) int64 {
 }
 
 // Extents returns the parts of an open file between off and end that are not holes.
-func (fd FD) Extents(off, end int64) []record.Range {
-	var extents []record.Range
-	for off = fd.NextData(off, end); off < end; off = fd.NextData(off, end) {
-		hole, err := unix.Seek(int(fd), off, unix.SEEK_HOLE)
-		if err != nil || hole <= off || hole > end {
-			hole = end
+func (fd FD) Extents(off, end int64) []record.Range { return slices.Collect(fd.EachExtent(off, end)) }
+
+// EachExtent is Extents for a caller that may not need them all.
+func (fd FD) EachExtent(start, end int64) iter.Seq[record.Range] {
+	return func(yield func(record.Range) bool) {
+		for off := fd.NextData(start, end); off < end; off = fd.NextData(off, end) {
+			hole, err := unix.Seek(int(fd), off, unix.SEEK_HOLE)
+			if err != nil || hole <= off || hole > end {
+				hole = end
+			}
+			if !yield(record.Range{Off: off, Len: hole - off}) {
+				return
+			}
+			off = hole
 		}
-		extents = append(extents, record.Range{Off: off, Len: hole - off})
-		off = hole
 	}
-	return extents
 }
 
 // CopyFrom makes an empty file a copy of the first size bytes of src, holes included.

@@ -265,13 +265,18 @@ func (c *Change) RollBack(was *record.Attr) error {
 }
 
 // Complete follows Apply. If the entry lacks little of the old version, it
-// copies that in from the file, where it still is.
+// copies that in from the file, where it still is. Otherwise it fills up the
+// blocks that it has, so that its holes tell what it lacks.
 func (c *Change) Complete() {
 	v := &c.versions
+	if c.unsaved != nil || c.overflow || len(v.Saved) == 0 {
+		return
+	}
 	rest := record.Without(record.Range{Len: v.OldSize}, v.Saved)
 	missing := record.Total(rest)
-	if c.unsaved != nil || c.overflow || len(v.Saved) == 0 || missing > max(record.PieceSize, v.OldSize-missing) {
-		return
+	whole := missing <= max(record.PieceSize, v.OldSize-missing)
+	if !whole {
+		rest = partBlocks(rest, v.OldSize)
 	}
 	err := pieces(rest, func(r record.Range, buf []byte) error {
 		if err := host.Fill(c.File, buf, r.Off); err != nil {
@@ -279,7 +284,18 @@ func (c *Change) Complete() {
 		}
 		return writeSparse(c.entry, buf, r.Off, 0)
 	})
-	c.whole = err == nil
+	c.whole = whole && err == nil
+}
+
+// partBlocks returns the ends of ranges that share a block with other bytes of a file of that size.
+func partBlocks(ranges []record.Range, size int64) (ends []record.Range) {
+	for _, r := range ranges {
+		ends = record.Extend(ends, r.Clip(record.Range{Off: r.Off, Len: -r.Off & (blockSize - 1)}))
+		if r.End() < size {
+			ends = record.Extend(ends, r.Clip(record.Range{Off: r.End() &^ (blockSize - 1), Len: blockSize}))
+		}
+	}
+	return ends
 }
 
 // Close retires the entry, which no plan that lacks an outcome may name. If keep

@@ -261,7 +261,7 @@ func (m *move) run(ctx context.Context) (err error) {
 		}
 		sure := sure && m.isAccepted()
 		c.Guard, c.Unseen = m.guard()
-		c.Guard = c.Guard || sure && m.moved.t.cfg.WriteBehind && !m.Exchange
+		c.Guard = c.Guard || sure && m.moved.t.cfg.WriteBehind
 		return sure, nil
 	})
 }
@@ -319,6 +319,9 @@ func (m *move) build(c *changelog.Change) error {
 
 // isAccepted reports whether the server is sure to make the rename, and delegations cover it.
 func (m *move) isAccepted() bool {
+	if m.Exchange { // NFS, GlusterFS and others refuse it, and programs then find another way
+		return false
+	}
 	from, to := m.from.dir, m.to.dir
 	if !from.acceptsUnlink(m.from.name, m.moved) || !to.acceptsEntry(m.to.name) || from.volume != to.volume || !m.moved.canMoveTo(from, to) {
 		return false
@@ -327,7 +330,7 @@ func (m *move) isAccepted() bool {
 		there, trusted := to.entry(m.to.name)
 		return trusted && there == nil
 	}
-	return to.acceptsUnlink(m.to.name, m.victim) && (!m.Exchange || m.victim.canMoveTo(to, from))
+	return to.acceptsUnlink(m.to.name, m.victim)
 }
 
 // canMoveTo reports whether nothing about n itself keeps it from going from one folder to another.

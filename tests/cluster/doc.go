@@ -1,0 +1,2 @@
+// Package cluster tests servers that stand by for one another, on a real GlusterFS volume.
+package cluster

@@ -87,6 +87,7 @@ func (f *file) Create(name string, flags p9.OpenFlags, perm p9.FileMode, uid p9.
 		if err != nil {
 			return err
 		}
+		f.a.Named(dir, name)
 		attr, _ := f.a.Tree.Stat(fd) // it cannot fail on a file that is open
 		made = f.a.newFile(&attr)
 		made.home = f.id.Ino
@@ -121,6 +122,7 @@ func (f *file) make(name string, spec host.Spec) (qid p9.QID, err error) {
 			return err
 		}
 		defer fd.Close()
+		f.a.Named(dir, name)
 		a, err := f.a.Tree.Stat(fd)
 		qid = qidOf(a.ID.Ino, a.Mode)
 		return err
@@ -166,6 +168,7 @@ func (f *file) Link(target p9.File, name string) error {
 	return f.changeWith(need{}, target, need{}, func(dir, fd host.FD) error {
 		err := fd.Link(dir, name)
 		if err == nil {
+			f.a.Named(dir, name)
 			f.a.Leases.Linked(target.(*file).id, nil)
 		}
 		return err

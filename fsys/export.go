@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/hugelgupf/p9/p9"
 
@@ -34,8 +35,12 @@ type Options struct {
 	OnDemand     bool  // the directory is read for chunks only in proportion to what clients upload
 	TrashSize    int64 // zero means 1 GiB, and less than zero no trash
 	TempSize     int64 // the space for uploads in progress; zero means 256 GiB
-	Logger       *slog.Logger
-	Counters     func() map[string]int64 // more figures for the stats file
+	// Poll is how soon a change is found that inotify does not report, as on NFS or
+	// past the server's share of watches. With zero, such folders get no leases.
+	Poll time.Duration
+
+	Logger   *slog.Logger
+	Counters func() map[string]int64 // more figures for the stats file
 
 	// Makeshift, unless empty, says why State is only a stand-in that will not
 	// last. Changes are then refused with these words, and so are clients that
@@ -88,7 +93,7 @@ func Open(dir string, o Options) (*Export, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := c.Leases.Follow(c.Tree, c.ReadOnly); err != nil {
+	if err := c.Leases.Follow(lease.Export{Tree: c.Tree, ReadOnly: c.ReadOnly, Poll: o.Poll}); err != nil {
 		c.Close()
 		return nil, err
 	}
@@ -193,6 +198,7 @@ func (e *Export) Stats() map[string]int64 {
 	}
 	stats["lease_holders"], stats["watches"], stats["callbacks_total"] = c.Leases.Stats()
 	stats["delegations"], stats["recalls_total"], stats["flushes_total"] = c.Leases.DelegationStats()
+	stats["polled_folders"], stats["polled_files_total"] = c.Leases.PollStats()
 	stats["trash_files"], stats["trash_bytes"] = c.Trash.Stats()
 	return stats
 }

@@ -106,7 +106,7 @@ func (f *file) changeAll(op func(host.FD) error, needs ...need) error {
 // announce waits for the caching clients. The change has been made even if the
 // wait is cancelled, so that is no error.
 func (f *file) announce() {
-	if f.a.Leases.Holders() > 0 && !f.kind.IsDir() {
+	if f.a.Leases.Holders() > 0 && (!f.kind.IsDir() || f.a.Leases.HasUnheard()) {
 		_ = f.use(func(fd host.FD) error { f.a.Touched(fd, nil); return nil })
 	}
 	_ = f.a.Leases.Sync(f.ctx, nil)

@@ -19,12 +19,18 @@ import (
 
 func init() { register(newServeCommand) }
 
+const (
+	defaultPoll = 2 * time.Second
+	leastPoll   = 100 * time.Millisecond
+)
+
 type serveFlags struct {
 	listen    listenFlags
 	metrics   metricsFlag
 	export    fsys.Options
 	trashSize units.Size
 	tempSize  units.Size
+	poll      units.Duration
 	idle      units.Duration
 	standby   bool
 }
@@ -59,6 +65,10 @@ when that ends. Clients are given all their addresses, with commas between.`,
 			if s.standby {
 				return s.standBy(cmd.Context(), g, args[0])
 			}
+			s.export.Poll = time.Duration(s.poll)
+			if s.export.Poll != 0 && s.export.Poll < leastPoll {
+				return usageErrorf("--poll %s is too short; give at least %v, or 0 to grant no leases where inotify cannot see", s.poll, leastPoll)
+			}
 			return s.run(cmd.Context(), g, args[0])
 		},
 	}
@@ -71,6 +81,8 @@ when that ends. Clients are given all their addresses, with commas between.`,
 	f.BoolVar(&s.export.AllowSpecial, "allow-special", false, "let clients make device nodes and setuid or setgid files")
 	f.Var(&s.trashSize, "trash-size", "how much of replaced and removed files to keep as a source of chunks; 0 keeps none (default 1GiB)")
 	f.Var(&s.tempSize, "temp-size", "how much space unfinished saves may take (default 256GiB)")
+	s.poll = units.Duration(defaultPoll)
+	f.Var(&s.poll, "poll", "how soon to find the changes that inotify cannot see, as on NFS; with 0, clients cache nothing there")
 	f.Var(&s.idle, "idle", "serve only ssh sessions, and leave with the last, or after this long if a mount may come back")
 	f.Lookup("idle").Hidden = true
 	return cmd

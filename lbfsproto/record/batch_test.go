@@ -59,6 +59,10 @@ func revision2Samples() []Record {
 		&ListTree{Ref{Path: "d"}, []FolderPage{{"", Page{Entries: []Entry{{"e", dir}}}}, {"e", Page{Entries: []Entry{{"f", file}}, Next: 7}}}},
 		&Where{Reply: "/d"},
 		with(&Recall{Old: excerpt.Earlier}, func(r *Recall) { r.Reply.Found = true }),
+		with(&Locate{ID: ref.ID, Thorough: true}, func(r *Locate) { r.Reply.Path = "d/f" }),
+		&Relist{ref.ID, []OldListing{{"d", 7, 2, 1000}, {"d/e", 8, 0, 900}, {"g", 9, 1, 0}}, []ListingNews{
+			{Leased: true, Dir: Attr{ID: ref.ID}, Newer: []Entry{{Name: "f"}}, Sketch: []uint32{5}, Digest: 6}, {Leased: true, Sole: true, Same: true}, {},
+		}},
 		&Keep{File: Source{"f", 3}},
 		&Diff{Source{"f", 3}, spans, excerpt, patch},
 		&Streams{Source{"f", 3}, 4, []uint32{5}, true, StreamsReply{[]Stream{{Range{1, 2}, 1}, {Range{10, 5}, 0}}, []int64{300}, sig}},

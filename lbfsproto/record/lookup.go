@@ -146,11 +146,18 @@ func (r *Unpin) request(c *codec.Coder) {
 
 // Locate asks where a file or folder has moved to. The answer is a hint.
 type Locate struct {
-	ID    ID
-	Reply struct{ Path string }
+	ID       ID
+	Thorough bool // the server searches for it if need be; needs revision 2
+	Reply    struct{ Path string }
 }
 
-func (*Locate) kind() kind               { return kindLocate }
+func (r *Locate) kind() kind {
+	if r.Thorough {
+		return kindLocateThoroughly
+	}
+	return kindLocate
+}
+
 func (r *Locate) request(c *codec.Coder) { r.ID.code(c) }
 func (r *Locate) reply(c *codec.Coder)   { str(c, &r.Reply.Path) }
 

@@ -75,6 +75,8 @@ const (
 	kindCompareThoroughly
 	kindListTree
 	kindWhere
+	kindRelist
+	kindLocateThoroughly
 )
 
 // More of revision 2: those that save bytes.
@@ -104,6 +106,8 @@ var makers = map[kind]func() Record{
 	kindEmptyTrash: alloc[EmptyTrash], kindCompare: alloc[Compare],
 	kindBatch: alloc[Batch], kindDelegate: alloc[Delegate], kindRelease: alloc[Release],
 	kindLimits: alloc[Limits], kindRoom: alloc[Room], kindNames: alloc[Names],
+	kindRelist:            alloc[Relist],
+	kindLocateThoroughly:  func() Record { return &Locate{Thorough: true} },
 	kindCompareThoroughly: func() Record { return &Compare{Thorough: true} },
 
 	kindListTree: alloc[ListTree], kindWhere: alloc[Where],

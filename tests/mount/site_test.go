@@ -55,7 +55,7 @@ func newRig(t *testing.T) *rig.Rig {
 
 func newSite(t *testing.T, flags ...string) *site {
 	r := newRig(t)
-	return &site{r, t, r.Serve(flags...)}
+	return &site{r, t, serve(t, r, flags...)}
 }
 
 // mount mounts in the test's mode. See inBothModes.

@@ -176,6 +176,7 @@ func (r *round) create(t *task, e entry) (host.FD, error) {
 		}
 		return fd, err
 	}
+	r.Editions.Wrote(t.staged, &record.Attr{}, e.core().Path) // a file that had its number may have been saved in this second
 	if err := t.staged.Link(e.dir.fd, e.name); err != nil {
 		return host.None, err
 	}

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
+	"github.com/lbfs9p/lbfs/fsys/internal/lease"
 	"github.com/lbfs9p/lbfs/fsys/internal/view"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
@@ -58,6 +59,7 @@ func (r *round) changed(entries ...entry) {
 	fds := make([]host.FD, len(entries))
 	for i, e := range entries {
 		fds[i] = e.dir.fd
+		r.Leases.Did(lease.Renamed, e.key())
 	}
 	r.dirty.Near(fds[0])
 	r.dirty.Changed(fds...)

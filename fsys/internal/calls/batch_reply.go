@@ -30,6 +30,7 @@ func (b *batch) results() []record.Result {
 			results = append(results, v.result(record.Slot(slot), f))
 		}
 	}
+	b.Editions.Sync()
 	if b.single != nil {
 		v.explainSingle()
 	}
@@ -88,7 +89,7 @@ func (v *review) result(slot record.Slot, f *operand) record.Result {
 		f.check(a)
 	}
 	if f.written {
-		v.Tree.Settle(a)
+		v.Editions.Saved(f.fd, a, f.path)
 	}
 	v.explained[f.key()] = f.upsets == 0
 	return record.Result{Slot: slot, Attr: *a, Surprised: f.surprised, Overtaken: f.upsets > 0}

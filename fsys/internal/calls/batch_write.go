@@ -241,6 +241,7 @@ func (r *round) apply(t *task, f *operand) (undo *view.Undo, err error) {
 	isSpecial := disarmed.Mode&(p9.Setuid|p9.Setgid) != 0 && r.single != nil
 	_ = r.Tree.Set(t.file, f.attr.Mode, record.Set{HasMTime: !t.change.Differs(), Now: true, HasMode: isSpecial, Mode: disarmed.Mode})
 	r.setOrWarn(t.file, f.attr.Mode, t.Set, f.path)
+	r.Editions.Wrote(t.file, &t.change.Old, f.path)
 	t.applied = true
 	r.dirty.Wrote(t.file, record.Total(t.change.Dirty()))
 	r.server.Commits.Add(1)

@@ -74,6 +74,7 @@ type Conn struct {
 	hangup func()
 	bound  *held // the file of a file's ctl
 
+	census  census
 	session atomic.Pointer[session] // a nameless one until Hello
 
 	mu    sync.Mutex
@@ -241,6 +242,8 @@ func (c *call) do(r record.Record) error {
 		return c.lookup(r)
 	case *record.List:
 		return c.list(r)
+	case *record.Relist:
+		return c.relist(r)
 	case *record.Compare:
 		return c.compare(r)
 	case *record.Stat:

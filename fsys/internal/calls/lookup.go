@@ -46,12 +46,21 @@ func (d folder) entry(name string) core.Entry {
 // entry's are nil if it is absent or name is empty.
 func (c *call) look(d folder, name string) (dir record.Attr, file *record.Attr, err error) {
 	leased := c.s.holder.GrantEntry(d.fd, d.id, d.path, name)
-	if dir, err = c.attr(d.fd); err == nil && name != "" {
+	if dir, err = c.folderAttr(d.fd); err == nil && name != "" {
 		file, err = c.describe(d, name, leased)
 	}
 	dir.Leased = leased
 	dir.Sole = leased && err == nil && c.offer(d)
 	return dir, file, err
+}
+
+// folderAttr returns the attributes of a folder that has just been leased.
+func (c *call) folderAttr(fd host.FD) (record.Attr, error) {
+	a, err := c.attr(fd)
+	if err == nil {
+		c.s.holder.Saw(a.ID.Ino, "", &a)
+	}
+	return a, err
 }
 
 // describe returns the attributes of an entry, or nil if it is absent.
@@ -83,9 +92,14 @@ func (c *call) describe(d folder, name string, leased bool) (*record.Attr, error
 		}
 	}
 	if errors.Is(err, unix.ENOENT) {
+		c.s.holder.Saw(d.id.Ino, name, nil)
 		return nil, nil
 	} else if err != nil {
 		return nil, err
+	}
+	c.s.holder.Saw(d.id.Ino, name, &a)
+	if lease.NeedsOwn(&a) {
+		c.s.holder.Saw(a.ID.Ino, "", &a)
 	}
 	a.Leased = leased && !c.Leases.IsMounted(d.fd, name, &a) && c.s.holder.Shown(d.id.Ino, &a)
 	c.sole = c.sole || a.Leased && a.NLink > 1 && !a.Mode.IsDir()
@@ -150,7 +164,7 @@ func (c *call) page(d folder, cookie uint64, have record.Stamp, limit int, onlyW
 	}
 	defer fd.Close()
 	leased := c.s.holder.GrantListing(d.fd, d.id, d.path)
-	if dir, err = c.attr(fd); err != nil {
+	if dir, err = c.folderAttr(fd); err != nil {
 		return dir, p, err
 	}
 	dir.Leased = leased
@@ -222,6 +236,9 @@ func (c *call) locate(r *record.Locate) error {
 	ref := record.Ref{ID: r.ID}
 	fd, _, err := c.find(&ref)
 	fd.Close()
+	if errors.Is(err, unix.ESTALE) && r.Thorough {
+		ref.Path, err = c.search(r.ID)
+	}
 	r.Reply.Path = ref.Path
 	return err
 }

@@ -45,6 +45,10 @@ func (c *call) targetsOf(r record.Record) []target {
 		return []target{{ref: r.Dir, shows: r.Name}}
 	case *record.List:
 		return []target{{ref: r.Dir, lists: c.unleased(record.MaxEntries), cookie: r.Cookie}}
+	case *record.Relist: // a folder that another holds is passed over, unless it is the first
+		if len(r.Folders) > 0 {
+			return []target{{ref: record.Ref{Path: r.Folders[0].Path, ID: r.First}}}
+		}
 	case *record.Names:
 		return []target{{ref: r.Dir}}
 	case *record.Compare:

@@ -8,8 +8,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"os"
-	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -18,6 +16,7 @@ import (
 
 	"github.com/lbfs9p/lbfs/chunkdb"
 	"github.com/lbfs9p/lbfs/fsys/internal/attic"
+	"github.com/lbfs9p/lbfs/fsys/internal/edition"
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
 	"github.com/lbfs9p/lbfs/fsys/internal/indexer"
 	"github.com/lbfs9p/lbfs/fsys/internal/journal"
@@ -45,6 +44,7 @@ type Core struct {
 	Tree      *host.Tree
 	Pool      *host.Pool
 	Views     view.Table
+	Editions  *edition.Table
 	Leases    *lease.Manager
 	Journal   *journal.Journal
 	Once      *once.Log
@@ -87,6 +87,9 @@ func Open(cfg Config) (_ *Core, err error) {
 		return nil, err
 	}
 	c.closers = append(c.closers, c.state.Close)
+	if c.Editions, err = edition.Open(folder.Path("editions"), c.Tree, c.Log); err != nil {
+		return nil, err
+	}
 	if err := c.recover(folder); err != nil {
 		return nil, err
 	}
@@ -146,6 +149,7 @@ func (c *Core) start(folder *state.Folder) (err error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	running.Go(func() { x.Run(ctx, c.Temps.Expire) })
 	running.Go(func() { c.Trash.Run(ctx) })
+	running.Go(func() { c.Editions.Run(ctx, func(id record.ID) { c.Leases.Written(id, nil) }) })
 	c.closers = append(c.closers, running.Wait, cancel)
 	return nil
 }
@@ -198,20 +202,6 @@ func (c *Core) Where(fd host.FD, id record.ID) (string, bool) {
 		fd.Close()
 	}
 	return path, err == nil
-}
-
-// Touched must follow a change through a descriptor that a client has held. If
-// the name that it was opened by is gone, inotify tells no folder of the change,
-// not even one in which the file has another name.
-func (c *Core) Touched(fd host.FD, self *lease.Holder) {
-	if c.Leases.Holders() == 0 {
-		return
-	}
-	if at, _ := os.Readlink(fd.Proc()); strings.HasSuffix(at, " (deleted)") {
-		if a, err := c.Tree.Stat(fd); err == nil && a.NLink > 0 {
-			c.Leases.Written(a.ID, self)
-		}
-	}
 }
 
 // MakeRoom runs f, and runs it again if the disk was full and the trash was not empty.

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
+	"github.com/lbfs9p/lbfs/fsys/internal/lease"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -81,13 +82,20 @@ func (c *Core) displace(e Entry, remove func() error) error {
 
 // Remove removes an entry.
 func (c *Core) Remove(e Entry, isDir bool) error {
-	if _, err := c.Tree.StatAt(e.Dir, e.Name); err != nil {
+	a, err := c.Tree.StatAt(e.Dir, e.Name)
+	if err != nil {
 		return err
 	}
 	if isDir {
-		return e.Dir.Remove(e.Name, true)
+		err = e.Dir.Remove(e.Name, true)
+	} else {
+		err = c.displace(e, func() error { return e.Dir.Remove(e.Name, false) })
 	}
-	return c.displace(e, func() error { return e.Dir.Remove(e.Name, false) })
+	if err == nil {
+		c.Named(e.Dir, e.Name)
+		c.unnamed(&a)
+	}
+	return err
 }
 
 // Rename moves an entry. The flags are renameat2's.
@@ -113,6 +121,12 @@ func (c *Core) Rename(from, to Entry, flags uint) error {
 		return err
 	}
 	c.Pool.Renamed(from.Dir, from.Name, to.Dir, to.Name)
+	c.moved(&before, from, to)
+	if absent == nil && flags&unix.RENAME_EXCHANGE == 0 && target.ID != before.ID {
+		c.unnamed(&target)
+	} else if absent == nil {
+		c.Leases.Did(lease.Altered, lease.Key{Ino: target.ID.Ino})
+	}
 	if now, err := c.Tree.StatAt(to.Dir, to.Name); err == nil && SameContents(&before, &now) {
 		c.Indexer.Carry(before.Stamp(), &now, to.Path, host.None, nil)
 	} else {

@@ -5,7 +5,6 @@ package host
 import (
 	"errors"
 	"strings"
-	"time"
 
 	"github.com/hugelgupf/p9/linux"
 	"github.com/hugelgupf/p9/p9"
@@ -89,32 +88,6 @@ func (t *Tree) Set(fd FD, mode p9.FileMode, s record.Set) error {
 		return unix.Timespec{Sec: t.Sec, Nsec: int64(t.Nsec)}
 	}
 	return unix.UtimesNanoAt(unix.AT_FDCWD, fd.Proc(), []unix.Timespec{spec(s.HasATime, s.ATime), spec(s.HasMTime, s.MTime)}, 0)
-}
-
-// Settle waits until the kernel's clock for file times has passed a's change
-// time, so that any later change gives the file another stamp.
-func (t *Tree) Settle(a *record.Attr) {
-	t.mu.RLock()
-	fine := t.taken[a.ID.Ino>>lowBits].fineTimes
-	t.mu.RUnlock()
-	if fine {
-		return
-	}
-	changed := a.CTime.Time()
-	if a.CTime.Nsec == 0 { // the file system may keep whole seconds
-		changed = changed.Add(time.Second)
-	}
-	for {
-		var ts unix.Timespec
-		if unix.ClockGettime(unix.CLOCK_REALTIME_COARSE, &ts) != nil {
-			return
-		}
-		ahead := changed.Sub(time.Unix(ts.Unix()))
-		if ahead < 0 || ahead > 2*time.Second { // far ahead, it was set by another clock
-			return
-		}
-		time.Sleep(max(ahead, time.Millisecond))
-	}
 }
 
 // Readlink returns the target of the entry name of fd, or of fd itself if name is "".

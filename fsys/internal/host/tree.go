@@ -21,7 +21,8 @@ import (
 
 // A Tree is the exported directory.
 type Tree struct {
-	Root FD
+	Root     FD
+	Editions Editions // or nil; set before any other goroutine has the tree
 
 	special bool      // device nodes and setuid files may be made
 	umask   uint32    // the process's, which clients' modes must not suffer
@@ -174,9 +175,23 @@ func (t *Tree) Hides(dir FD, name string) bool {
 	return err == nil && a.ID == t.hidden
 }
 
-func (t *Tree) statx(dir FD, name string) (record.Attr, error) {
+// Restat is StatAt, or with an empty name Stat, past the kernel's cache of a shared file system.
+func (t *Tree) Restat(dir FD, name string) (record.Attr, error) {
+	if name != "" && CheckName(name) != nil {
+		return record.Attr{}, unix.ENOENT
+	}
+	a, err := t.statxWith(dir, name, unix.AT_STATX_FORCE_SYNC)
+	if err == nil && a.ID == t.hidden {
+		return record.Attr{}, unix.ENOENT
+	}
+	return a, err
+}
+
+func (t *Tree) statx(dir FD, name string) (record.Attr, error) { return t.statxWith(dir, name, 0) }
+
+func (t *Tree) statxWith(dir FD, name string, flags int) (record.Attr, error) {
 	var st unix.Statx_t
-	const flags = unix.AT_EMPTY_PATH | unix.AT_SYMLINK_NOFOLLOW | unix.AT_NO_AUTOMOUNT
+	flags |= unix.AT_EMPTY_PATH | unix.AT_SYMLINK_NOFOLLOW | unix.AT_NO_AUTOMOUNT
 	if err := unix.Statx(int(dir), name, flags, unix.STATX_BASIC_STATS|unix.STATX_BTIME, &st); err != nil {
 		return record.Attr{}, err
 	}
@@ -193,6 +208,9 @@ func (t *Tree) statx(dir FD, name string) (record.Attr, error) {
 	}
 	if st.Mask&unix.STATX_BTIME != 0 && !n.noBirth {
 		a.ID.Gen += uint32(st.Btime.Sec)*1e9 + st.Btime.Nsec
+	}
+	if a.CTime.Nsec == 0 {
+		a.CTime.Nsec, _ = t.editionOf(a.ID, a.CTime.Sec)
 	}
 	return a, nil
 }

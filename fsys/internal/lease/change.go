@@ -31,8 +31,9 @@ func (m *Manager) Written(id record.ID, self *Holder) {
 func (m *Manager) broadcast(e record.Event, self *Holder) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	w := m.byIno[e.Ino]
 	for _, h := range m.holders {
-		if h != self && len(h.holds) > 0 && h.holds[m.byIno[e.Ino]] == nil {
+		if h != self && len(h.holds) > 0 && (h.holds[w] == nil || w.wd == noWD) {
 			h.send(e)
 		}
 	}

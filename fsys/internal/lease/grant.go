@@ -3,6 +3,9 @@
 package lease
 
 import (
+	"sync"
+	"time"
+
 	"github.com/lbfs9p/lbfs/fsys/internal/host"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
@@ -12,7 +15,11 @@ import (
 
 // GrantListing leases a folder with all its entries. path is from the export's root.
 func (h *Holder) GrantListing(dir host.FD, id record.ID, path string) bool {
-	return h.grant(dir, id, path, true, func(k *hold) { k.entries, k.names = true, nil })
+	return h.grant(dir, id, path, true, func(k *hold) {
+		k.entries = true
+		k.listed = true
+		k.names = nil
+	})
 }
 
 // GrantEntry leases a folder, and its entry name unless that is empty.
@@ -37,17 +44,29 @@ func (h *Holder) grant(fd host.FD, id record.ID, path string, isDir bool, widen 
 		return false
 	}
 	m := h.m
+	statFS := sync.OnceValues(fd.StatFS)
+	if !m.isLeased(id) { // on shared storage that is a request, which others must not wait for
+		_, _ = statFS()
+	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.drain() // earlier changes must not call back this lease
 	if h.ended || m.keptFrom(h, id.Ino) {
 		return false
 	}
-	w, err := m.watch(fd, id, path, isDir)
-	if err != nil {
-		m.complain(path, err)
-		return false
+	w := m.watchOf(id, path, isDir)
+	defer m.dropIfUnused(w)
+	if !w.isInUse() {
+		fs, err := statFS()
+		if err == nil {
+			err = m.activate(w, fd, fs.Type)
+		}
+		if err != nil {
+			m.complain(path, err)
+			return false
+		}
 	}
+	w.askedAt = time.Now()
 	k := h.holds[w]
 	if k == nil {
 		k = &hold{}
@@ -59,6 +78,14 @@ func (h *Holder) grant(fd host.FD, id record.ID, path string, isDir bool, widen 
 	k.attr = toldNothing
 	widen(k)
 	return true
+}
+
+// isLeased reports whether a file is being watched for anyone. It takes m.mu.
+func (m *Manager) isLeased(id record.ID) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	w := m.byIno[id.Ino]
+	return w != nil && w.isInUse()
 }
 
 func (m *Manager) unhold(w *watch, h *Holder) {
@@ -74,9 +101,7 @@ func (h *Holder) forgetIfIdle(w *watch) {
 	if h.holds[w] == nil && h.delegations[ino] == nil {
 		h.links.forget(ino)
 	}
-	if len(w.holders) == 0 && !w.indexed && h.m.delegations[ino] == nil {
-		h.m.unwatch(w)
-	}
+	h.m.dropIfUnused(w)
 }
 
 // complain logs why there is no lease, once for each cause and folder.
@@ -85,5 +110,13 @@ func (m *Manager) complain(path string, err error) {
 	if key := path + "\x00" + err.Error(); !m.complaints[key] && len(m.complaints) < limit {
 		m.complaints[key] = true
 		m.log.Warn("cannot watch, so granting no lease", "path", "/"+path, "err", err, "last_such_message", len(m.complaints) == limit)
+	}
+}
+
+// complainOnce logs what is done in place of the usual, once for each cause.
+func (m *Manager) complainOnce(what string, cause error) {
+	if !m.complaints[cause.Error()] {
+		m.complaints[cause.Error()] = true
+		m.log.Info(what, "because", cause)
 	}
 }

@@ -7,10 +7,11 @@
 // covers its attributes, its entries, the names that it lacks, and the
 // attributes, and so the contents, of its files.
 //
-// Every change, whoever made it, is learned from inotify, which has queued its
+// A change, whoever made it, is learned from inotify, which has queued its
 // event by the time that the system call returns. So the server makes a change,
 // calls Sync, and may then answer: every holder has acknowledged the event, or
-// has lapsed.
+// has lapsed. Where inotify is not to be had, the server reports its own changes
+// in the same way (unheard.go), and finds those of others by polling (poll.go).
 //
 // A holder that opts in may also have a delegation on a folder, under which it
 // keeps changes to itself. So each request is a Visit, which first gets the
@@ -76,6 +77,7 @@ type queued struct {
 // is not called back again until the holder has asked anew.
 type hold struct {
 	entries bool            // the lease covers a folder's entries, not only its attributes
+	listed  bool            // and all names that are absent
 	attr    told            // about the file itself
 	names   map[string]told // about entries
 }

@@ -105,8 +105,8 @@ func (l *ledger) isEmpty() bool {
 
 // recheck moves the times of the file at path, if it no longer has the bytes that
 // were given under its stamp. inotify then calls it back as any other change.
-func (m *Manager) recheck(e *export, path string) {
-	held, a, err := e.tree.Find(e.tree.Root, path, record.ID{})
+func (m *Manager) recheck(e *Export, path string) {
+	held, a, err := e.Tree.Find(e.Tree.Root, path, record.ID{})
 	if err != nil {
 		return
 	}
@@ -114,12 +114,12 @@ func (m *Manager) recheck(e *export, path string) {
 	if m.ledger.stands(held, &a) {
 		return
 	}
-	if now, err := e.tree.Stat(held); err != nil || now.Stamp() != a.Stamp() { // it was written meanwhile, in the usual way
+	if now, err := e.Tree.Stat(held); err != nil || now.Stamp() != a.Stamp() { // it was written meanwhile, in the usual way
 		return
 	}
 	err = unix.EROFS
-	if !e.readOnly {
-		err = e.tree.Set(held, a.Mode, record.Set{HasATime: true, HasMTime: true, Now: true})
+	if !e.ReadOnly {
+		err = e.Tree.Set(held, a.Mode, record.Set{HasATime: true, HasMTime: true, Now: true})
 	}
 	if err != nil {
 		m.log.Warn("a file has changed through a map, and cannot be given a new time", "path", "/"+path, "err", err)

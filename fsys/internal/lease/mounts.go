@@ -28,15 +28,8 @@ type mounts struct {
 	stop  int                             // an eventfd, or -1
 }
 
-// An export is the tree that a manager follows.
-type export struct {
-	tree     *host.Tree
-	readOnly bool
-}
-
-// Follow has the manager look out for the changes to tree that inotify misses.
-func (m *Manager) Follow(tree *host.Tree, readOnly bool) error {
-	m.export.Store(&export{tree, readOnly})
+// followMounts calls back all leases whenever something is mounted or unmounted in tree.
+func (m *Manager) followMounts(tree *host.Tree) error {
 	table, err := host.OpenPath(mountTable, unix.O_RDONLY)
 	if err != nil {
 		return err

@@ -33,36 +33,29 @@ type name struct {
 
 // grants are the names that the kernel may be trusting, and until when.
 type grants struct {
-	until map[name]time.Time
-	swept time.Time
+	until map[name]instant
+	swept instant
 }
 
-func (g *grants) add(n name, until time.Time) {
-	now := time.Now()
-	if now.Sub(g.swept) > 4*nameTrust {
+func (g *grants) add(n name, until instant) {
+	now := after(0)
+	if time.Duration(now-g.swept) > 4*nameTrust || g.until == nil {
 		g.swept = now
-		maps.DeleteFunc(g.until, func(_ name, t time.Time) bool { return t.Before(now) })
+		maps.DeleteFunc(g.until, func(_ name, t instant) bool { return t < now })
 		if len(g.until) == 0 {
-			g.until = map[name]time.Time{}
+			g.until = map[name]instant{}
 		}
 	}
-	if until.After(now) {
+	if until > now {
 		g.until[n] = until
 	}
-}
-
-func later(a, b time.Time) time.Time {
-	if a.After(b) {
-		return a
-	}
-	return b
 }
 
 // swapGrants notes that the kernel is moving its trust in each of two names to the other.
 func (m *Mount) swapGrants(a, b name) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	until := later(m.granted.until[a], m.granted.until[b])
+	until := max(m.granted.until[a], m.granted.until[b])
 	m.granted.add(a, until)
 	m.granted.add(b, until)
 }
@@ -73,25 +66,18 @@ func (m *Mount) swapGrants(a, b name) {
 func (m *Mount) fillEntry(parent uint64, entry string, child *tree.Node, out *fuse.EntryOut) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	now := time.Now()
-	if dir := m.inodes[parent]; now.After(dir.calmAt) && entry != "" {
+	if dir := m.inodes[parent]; !dir.calmAt.isAhead() && entry != "" {
 		if trust := min(nameTrust, dir.node.TrustEntry(entry, child)); trust > 0 {
 			out.SetEntryTimeout(trust)
-			m.granted.add(name{parent, entry}, now.Add(trust+latency))
-			dir.namesUntil = now.Add(nameTrust + latency)
+			m.granted.add(name{parent, entry}, after(trust+latency))
+			dir.namesUntil = after(nameTrust + latency)
 		}
 	}
 	if child == nil {
 		return
 	}
-	in, look := m.byNode[child], child.Look()
-	fresh := in == nil
-	if fresh {
-		m.last++
-		in = &inode{id: m.last, node: child, size: uint64(look.Attr.Size)}
-		in.pages.Store(look.Version)
-		m.inodes[in.id], m.byNode[child] = in, in
-	}
+	look := child.Look()
+	in, fresh := m.inodeOf(child, &look)
 	in.lookups++
 	out.NodeId = in.id
 	trust := m.describe(in, look, &out.Attr)
@@ -112,7 +98,11 @@ func (m *Mount) fillAttr(in *inode, out *fuse.AttrOut) (resized bool) {
 
 // describe returns how long the kernel may trust what it writes to out. m.mu is held.
 func (m *Mount) describe(in *inode, look tree.Look, out *fuse.Attr) time.Duration {
+	in = m.current(in)
 	trust := min(attrTrust, look.Trust)
+	if m.byNode[in.node] != in { // no callback would reach it
+		trust = 0
+	}
 	m.ids.toKernel(look.Attr, out)
 	// The kernel ignores a reply that crosses an invalidation, and would then
 	// end a read at the old size. What it does not trust needs no invalidation.
@@ -121,27 +111,28 @@ func (m *Mount) describe(in *inode, look tree.Look, out *fuse.Attr) time.Duratio
 	}
 	in.size = out.Size
 	if trust > 0 {
-		in.attrUntil = time.Now().Add(attrTrust + latency)
+		in.attrUntil = after(attrTrust + latency)
 	}
 	return trust
 }
 
 // isTrusted reports whether the kernel may be trusting in's attributes. m.mu is held.
-func (in *inode) isTrusted() bool { return time.Now().Before(in.attrUntil) }
+func (in *inode) isTrusted() bool { return in.attrUntil.isAhead() }
 
 // Drop implements tree.Watcher.
 func (m *Mount) Drop(stale []tree.Stale) {
-	var until time.Time
+	var until instant
 	var inodes []*inode
 	m.mu.Lock()
 	for _, s := range stale {
 		if dir := m.byNode[s.Dir]; dir != nil {
-			until, dir.calmAt = later(until, m.granted.until[name{dir.id, s.Name}]), time.Now().Add(unrest)
+			until = max(until, m.granted.until[name{dir.id, s.Name}])
+			dir.calmAt = after(unrest)
 		}
 		if in := m.byNode[s.Node]; in != nil {
 			inodes = append(inodes, in)
 			if s.AllNames {
-				until = later(until, in.namesUntil)
+				until = max(until, in.namesUntil)
 			}
 		}
 	}
@@ -154,16 +145,16 @@ func (m *Mount) outwaitNames(dir *inode) {
 	m.mu.Lock()
 	until := dir.namesUntil
 	m.mu.Unlock()
-	time.Sleep(time.Until(until))
+	until.await()
 }
 
 // DropAll implements tree.Watcher.
 func (m *Mount) DropAll() {
-	var until time.Time
+	var until instant
 	var inodes []*inode
 	m.mu.Lock()
 	for _, t := range m.granted.until {
-		until = later(until, t)
+		until = max(until, t)
 	}
 	for _, in := range m.inodes {
 		if in.isTrusted() {
@@ -174,11 +165,11 @@ func (m *Mount) DropAll() {
 	m.drop(inodes, until)
 }
 
-func (m *Mount) drop(inodes []*inode, until time.Time) {
+func (m *Mount) drop(inodes []*inode, until instant) {
 	for _, in := range inodes {
 		m.dropAttr(in)
 	}
-	time.Sleep(time.Until(until))
+	until.await()
 }
 
 // dropAttr returns once the kernel no longer trusts the attributes that it has.
@@ -187,7 +178,7 @@ func (m *Mount) dropAttr(in *inode) {
 	defer in.dropping.Unlock()
 	m.mu.Lock()
 	trusted := in.isTrusted()
-	in.attrUntil = time.Time{}
+	in.attrUntil = 0
 	m.mu.Unlock()
 	if trusted {
 		m.server.InodeNotify(in.id, -1, 0)

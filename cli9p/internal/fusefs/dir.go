@@ -138,11 +138,12 @@ func (m *Mount) readDir(cancel <-chan struct{}, in *fuse.ReadIn, add func(fuse.D
 		}
 		h.listing = append(dir.Dots(), children...)
 	}
+	isCrowded := m.isCrowded()
 	for i := in.Offset; i < uint64(len(h.listing)); i++ {
 		c := h.listing[i]
 		// An entry's attributes go along only if it is still there, and they can be trusted.
 		known, look := c.Node, c.Node.Look()
-		if i < 2 || look.Trust == 0 || dir.TrustEntry(c.Name, c.Node) == 0 {
+		if i < 2 || isCrowded || look.Trust == 0 || dir.TrustEntry(c.Name, c.Node) == 0 {
 			known = nil
 		}
 		if !add(fuse.DirEntry{Name: c.Name, Ino: c.Node.Ino(), Mode: uint32(look.Attr.Mode), Off: i + 1}, known) {

@@ -35,6 +35,7 @@ func (m *Mount) addHandle(h *handle) uint64 {
 	m.last++
 	m.handles[m.last] = h
 	if h.inode != nil {
+		h.inode = m.current(h.inode)
 		h.inode.opens++
 		if h.inode.opens == 1 {
 			m.open[h.inode.node.Ino()] = append(m.open[h.inode.node.Ino()], h.inode)
@@ -72,7 +73,9 @@ func (m *Mount) isOpen(in *inode) bool {
 }
 
 func (m *Mount) opened(in *inode, file *tree.Handle, pid uint32, out *fuse.OpenOut) {
-	out.Fh = m.addHandle(&handle{file: file, inode: in, opener: pid})
+	h := &handle{file: file, inode: in, opener: pid}
+	out.Fh = m.addHandle(h)
+	in = h.inode
 	if version := in.node.Version(); in.pages.Swap(version) == version {
 		out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
 	} else {

@@ -4,7 +4,7 @@ package fusefs
 
 import (
 	"errors"
-	"time"
+	"math"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"github.com/hugelgupf/p9/linux"
@@ -83,8 +83,7 @@ func (f *following) fillAlias(key aliasKey, out *fuse.EntryOut) {
 	defer f.mu.Unlock()
 	alias := f.aliases[key]
 	if alias == nil {
-		f.last++
-		alias = &inode{id: f.last, node: key.folder, calmAt: time.Now().AddDate(100, 0, 0)}
+		alias = &inode{id: f.takeSpareID(), node: key.folder, calmAt: math.MaxInt64}
 		f.inodes[alias.id] = alias
 		f.aliases[key] = alias
 		f.keys[alias.id] = key

@@ -12,7 +12,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -50,30 +49,12 @@ type Mount struct {
 	ids    idMap
 	done   chan struct{}
 
-	mu      sync.Mutex // guards the rest
-	inodes  map[uint64]*inode
-	byNode  map[*tree.Node]*inode
+	mu sync.Mutex // guards the rest
+	inodeTable
 	handles map[uint64]*handle
 	open    map[uint64][]*inode // that have handles, by inode number; a file has one for each version
-	last    uint64              // the last number given to an inode or a handle
+	last    uint64              // the last number given to a handle
 	granted grants
-}
-
-// An inode is a node that the kernel knows.
-type inode struct {
-	id      uint64
-	node    *tree.Node
-	lookups uint64
-
-	attrUntil  time.Time  // the kernel trusts its attributes until then
-	dropping   sync.Mutex // taken before Mount.mu
-	size       uint64     // as last given to the kernel
-	opens      int
-	pages      atomic.Uint64 // the node's version that the page cache is of
-	calmAt     time.Time     // of a folder: until then its entries are not cached in the kernel
-	namesUntil time.Time     // of a folder: the kernel may trust some of its entries until then
-	tail       tail
-	refused    uint32 // the thread whose open was last sent back to look the name up again
 }
 
 // New mounts t on dir, and returns when the mount is ready.
@@ -82,11 +63,9 @@ func New(t *tree.Tree, dir string, o Options) (*Mount, error) {
 	if err != nil {
 		return nil, err
 	}
-	root := &inode{id: fuse.FUSE_ROOT_ID, node: t.Root, lookups: 1}
 	m := &Mount{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), tree: t, opts: o, dir: dir, ids: newIDMap(t.Server(), o.Owners), done: make(chan struct{}),
-		inodes: map[uint64]*inode{root.id: root}, byNode: map[*tree.Node]*inode{t.Root: root}, handles: map[uint64]*handle{},
-		open: map[uint64][]*inode{}, last: root.id,
+		inodeTable: newInodeTable(t.Root), handles: map[uint64]*handle{}, open: map[uint64][]*inode{},
 	}
 	options := o.Extra
 	if o.AllowOther {
@@ -169,26 +148,6 @@ func (m *Mount) Unmount() {
 }
 
 func (m *Mount) String() string { return "lbfs" }
-
-func (m *Mount) inode(id uint64) *inode {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.inodes[id]
-}
-
-func (m *Mount) node(id uint64) *tree.Node { return m.inode(id).node }
-
-// Forget implements fuse.RawFileSystem.
-func (m *Mount) Forget(id, lookups uint64) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if in := m.inodes[id]; in != nil && id != fuse.FUSE_ROOT_ID {
-		if in.lookups -= lookups; in.lookups == 0 {
-			delete(m.inodes, id)
-			delete(m.byNode, in.node)
-		}
-	}
-}
 
 // status is the one place where an error becomes an errno for the kernel. Some
 // that a server may send would mean something else there.

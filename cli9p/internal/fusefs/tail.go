@@ -19,7 +19,7 @@ const leastPoll = 50 * time.Millisecond
 
 // A tail is those who follow an inode's end. It is guarded by Mount.mu.
 type tail struct {
-	waiting  map[uint32]time.Time // since when each thread has been seen at the end; nil while none has
+	waiting  map[uint32]time.Time // since when each thread has been seen at the end
 	followed bool
 	rewrites int // of which the followers have been told
 }
@@ -27,7 +27,7 @@ type tail struct {
 // followTail answers a thread's question for the attributes of a log, and reports whether the inode is one.
 func (m *Mount) followTail(in *inode, pid uint32, out *fuse.AttrOut) (answered bool) {
 	m.mu.Lock()
-	opens, followed := in.opens, in.tail.followed
+	opens, followed := in.opens, in.tail != nil && in.tail.followed
 	m.mu.Unlock()
 	if opens == 0 || !followed && !in.node.IsLeftBehind() {
 		return false
@@ -59,18 +59,18 @@ func (m *Mount) allWaitAtTheEnd(in *inode, pid uint32) bool {
 	atEnd := slices.ContainsFunc(m.descriptors(pid, pid, in.node.Ino()), func(d descriptor) bool { return !d.writes && d.position == size })
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	t := &in.tail
+	if in.tail == nil {
+		in.tail = &tail{waiting: map[uint32]time.Time{}}
+	}
+	t := in.tail
 	since, seen := t.waiting[pid]
 	switch {
 	case !atEnd:
 		delete(t.waiting, pid)
 		return false
-	case !seen && t.waiting == nil:
-		t.waiting = map[uint32]time.Time{pid: time.Now()}
-		return false
 	case !seen:
 		t.waiting[pid] = time.Now()
 		return false
 	}
-	return time.Since(since) >= leastPoll && len(t.waiting) >= in.opens
+	return time.Since(since) >= leastPoll && len(t.waiting) >= int(in.opens)
 }

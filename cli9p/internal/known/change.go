@@ -71,7 +71,7 @@ func (r *Answer) Folder(a *record.Attr, isNew bool) *File {
 	if f.folder == nil || f.gone {
 		return f
 	}
-	if isNew && len(f.folder.entries) == 0 {
+	if isNew && len(f.entries()) == 0 {
 		f.fill(tk, a, nil)
 	}
 	r.leased[f] = f.renew(tk, a)
@@ -106,7 +106,7 @@ func (r *Answer) File(a *record.Attr) *File {
 // still leads to it, and reports whether it does.
 func (r *Answer) KeepName(f *File, a *record.Attr) bool {
 	p, ok := r.change.places[f]
-	if !ok || !a.Leased || p.Dir.folder.entries[p.Name].file != f || p.Dir.folder.leased != r.change.cache.leases.generation {
+	if !ok || !a.Leased || p.Dir.entries()[p.Name].file != f || p.Dir.folder.leased != r.change.cache.leases.generation {
 		return false
 	}
 	p.Dir.bind(r.change.ticket, p.Name, a, true)

@@ -32,7 +32,7 @@ func (f *File) walk(visit func(*File) bool) {
 	if !visit(f) {
 		return
 	}
-	for name, e := range f.folder.entries {
+	for name, e := range f.folder.loose {
 		// Stale entries can lead in a circle, but a folder's own place cannot.
 		if e.file != nil && e.file.folder != nil && e.file.place() == (Place{f, name}) {
 			e.file.walk(visit)

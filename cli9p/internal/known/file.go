@@ -63,7 +63,14 @@ func (c *Cache) newFile(a *record.Attr) *File {
 	return f
 }
 
-func (c *Cache) file(ino uint64) *File { return c.files[ino].Value() }
+// file returns the file that has an inode number, ready to be changed, or nil if none is alive.
+func (c *Cache) file(ino uint64) *File {
+	f := c.files[ino].Value()
+	if f != nil {
+		f.unpackHome()
+	}
+	return f
+}
 
 // Find returns the file that has an inode number, or nil if nothing is known of it.
 func (c *Cache) Find(ino uint64) *File {
@@ -126,6 +133,7 @@ func (f *File) seenAt(p Place) {
 	if f.place() == p || f == f.cache.Root {
 		return
 	}
+	f.unpackHome()
 	if f.folder != nil {
 		// Replies from before and after others' renames could tie a loop.
 		for above := p.Dir; above != nil; above = above.place().Dir {
@@ -136,7 +144,7 @@ func (f *File) seenAt(p Place) {
 		f.places = nil
 	}
 	f.places = slices.DeleteFunc(f.places, func(old Place) bool {
-		return old == p || old.Dir.folder.entries[old.Name].file != f
+		return old == p || old.Dir.entries()[old.Name].file != f
 	})
 	f.places = slices.Insert(f.places, 0, p)
 }
@@ -183,6 +191,7 @@ func (f *File) MarkGone() {
 }
 
 func (f *File) markGone() {
+	f.unpackHome()
 	f.gone = true
 	f.leased = 0
 	f.learned = f.cache.leases.now()
@@ -192,6 +201,7 @@ func (f *File) markGone() {
 func (f *File) Doubt() {
 	f.cache.mu.Lock()
 	defer f.cache.mu.Unlock()
+	f.unpackHome()
 	f.leased = 0
 }
 
@@ -207,6 +217,9 @@ func (c *Cache) learn(tk ticket, a *record.Attr, leased bool) *File {
 	case f.written && a.Mode.IsRegular() && a.Stamp() == f.attr.Stamp():
 		c.disk.Distrust(a.Stamp())
 		f.edition++
+	}
+	if home := f.place().Dir; home != nil && f.attr != *a {
+		home.folder.saved = false
 	}
 	f.attr = *a
 	f.attr.Sole = false

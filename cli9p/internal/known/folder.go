@@ -5,15 +5,12 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"weak"
 
 	"github.com/hugelgupf/p9/linux"
 
+	"github.com/lbfs9p/lbfs/internal/listdiff"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
-
-// MaxEntries bounds the memory for listings. Past it, half of them are forgotten.
-const MaxEntries = 1 << 18
 
 // A folder is what is known of a folder's entries. It is guarded by Cache.mu.
 type folder struct {
@@ -21,9 +18,14 @@ type folder struct {
 	delegated uint64 // the session in which this client has the sole right to them, or zero
 	epoch     uint64 // counts the leases
 	complete  bool   // a name that is not in entries is absent
+	saved     bool   // the disk has the listing as it is
 	large     bool   // too large to be listed for the sake of one name
 
-	entries map[string]entry
+	newestMS     int64 // the last change to an entry, when it was last listed whole
+	unrelistable bool  // a Relist has failed since
+
+	loose   map[string]entry // see File.entries
+	packs   []pack
 	stale   map[string]struct{} // entries that have been called back
 	loading chan struct{}       // closed when the listing on its way has come
 
@@ -61,7 +63,7 @@ func (f *File) isLeased() bool {
 // cachedEntry returns what a name leads to, if that can be trusted.
 func (f *File) cachedEntry(name string) (_ *File, ok bool) {
 	d := f.folder
-	e, known := d.entries[name]
+	e, known := f.entries()[name]
 	_, stale := d.stale[name]
 	if stale || !f.isLeased() || known && e.epoch != d.epoch || e.file != nil && e.file.gone {
 		return nil, false
@@ -83,7 +85,7 @@ func (f *File) distrustEntry(name string) *File {
 		}
 		d.stale[name] = struct{}{}
 	}
-	return d.entries[name].file
+	return f.entries()[name].file
 }
 
 // renew takes in the attributes of the folder f, and starts a new lease on it
@@ -129,24 +131,29 @@ func (f *File) bind(tk ticket, name string, a *record.Attr, leased bool) (child 
 }
 
 func (f *File) setEntry(name string, child *File, leased bool) {
-	c, d := f.cache, f.folder
-	e, known := d.entries[name]
+	d := f.folder
+	d.saved = false
+	e := f.entries()[name]
 	if e.file != nil && e.file != child {
 		e.file.lost(Place{f, name})
 	}
-	if known {
-		c.entries--
-	}
 	// An absent name is kept only where it says something, or remembers a callback.
 	if child == nil && (!leased || d.complete && e.calledBack == 0) {
-		delete(d.entries, name)
+		delete(d.loose, name)
 		return
 	}
-	if d.entries == nil {
-		d.entries = map[string]entry{}
+	f.putEntry(name, entry{child, d.epoch, e.calledBack})
+}
+
+// putEntry sets an entry of the folder f, which is unpacked.
+func (f *File) putEntry(name string, e entry) {
+	d, p := f.folder, &f.cache.packing
+	if d.loose == nil {
+		d.loose = map[string]entry{}
 	}
-	d.entries[name] = entry{child, d.epoch, e.calledBack}
-	c.entries++
+	d.loose[name] = e
+	p.unpacked[f] = struct{}{}
+	p.added++
 }
 
 // fill takes in a whole listing, and returns it by name.
@@ -167,8 +174,12 @@ func (f *File) fill(tk ticket, a *record.Attr, listing []record.Entry) []Child {
 	}
 	// Not before, or a name whose entry has been overtaken would be taken to be absent.
 	d.complete = leased
+	d.large = len(listing) > record.MaxEntries/2
+	d.newestMS = listdiff.Newest(listing)
+	d.unrelistable = !leased
+	delete(c.relisting.calledBack, f)
 	d.used = c.leases.now()
-	for _, name := range slices.Concat(slices.Collect(maps.Keys(d.entries)), slices.Collect(maps.Keys(d.stale))) {
+	for _, name := range slices.Concat(slices.Collect(maps.Keys(f.entries())), slices.Collect(maps.Keys(d.stale))) {
 		if present[name] == nil {
 			f.bind(tk, name, nil, leased)
 		}
@@ -188,7 +199,7 @@ func (f *File) doubtAbsence(tk ticket, k key) {
 	if k.ino != f.id.Ino || CheckName(k.name) != nil {
 		return
 	}
-	if _, ok := f.folder.entries[k.name]; !ok && !f.cache.leases.isIntact(tk, k) {
+	if _, ok := f.entries()[k.name]; !ok && !f.cache.leases.isIntact(tk, k) {
 		f.distrustEntry(k.name)
 	}
 }
@@ -198,9 +209,9 @@ func sorted(children []Child) []Child {
 	return children
 }
 
-func (d *folder) children() []Child {
-	children := make([]Child, 0, len(d.entries))
-	for name, e := range d.entries {
+func childrenIn(entries map[string]entry) []Child {
+	children := make([]Child, 0, len(entries))
+	for name, e := range entries {
 		if e.file != nil {
 			children = append(children, Child{name, e.file})
 		}
@@ -212,7 +223,23 @@ func (d *folder) children() []Child {
 func (f *File) Children() []Child {
 	f.cache.mu.Lock()
 	defer f.cache.mu.Unlock()
-	return f.folder.children()
+	return childrenIn(f.entries())
+}
+
+// Folders is Children of only the folders.
+func (f *File) Folders() []Child {
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	return f.subfolders()
+}
+
+func (f *File) subfolders() (folders []Child) {
+	for name, e := range f.folder.loose {
+		if e.file != nil && e.file.folder != nil {
+			folders = append(folders, Child{name, e.file})
+		}
+	}
+	return sorted(folders)
 }
 
 // IsLarge reports whether the folder f has too many entries to be listed on a guess.
@@ -222,52 +249,28 @@ func (f *File) IsLarge() bool {
 	return f.folder.large
 }
 
-// remembered returns the listing as the server last gave it, if it fits in a page.
-func (d *folder) remembered() (listing []record.Entry) {
-	if len(d.entries) > record.MaxEntries {
-		return nil
+// remembered returns the entries of the folder f that have been seen, as this run of the server would give them.
+func (f *File) remembered() (listing []record.Entry) {
+	run := f.cache.run
+	for name, e := range f.folder.loose {
+		if e.file != nil {
+			listing = append(listing, inRun(record.Entry{Name: name, Attr: e.file.attr}, e.file.run == run))
+		}
 	}
-	for _, child := range d.children() {
-		listing = append(listing, record.Entry{Name: child.Name, Attr: child.File.attr})
+	for _, p := range f.folder.packs {
+		for _, e := range p.entries() {
+			listing = append(listing, inRun(e, p.run == run))
+		}
 	}
 	return listing
 }
 
-// sweep forgets the files that have died, and returns the folders that have entries.
-func (c *Cache) sweep() (folders []*File) {
-	maps.DeleteFunc(c.files, func(_ uint64, p weak.Pointer[File]) bool { return p.Value() == nil })
-	for _, p := range c.files {
-		if f := p.Value(); f != nil && f.folder != nil && len(f.folder.entries) > 0 {
-			folders = append(folders, f)
-		}
+// inRun allows for a restart, in which the server forgets what it has rewritten.
+func inRun(e record.Entry, isSame bool) record.Entry {
+	if !isSame {
+		e.Attr.Rewrite = 0
 	}
-	return folders
-}
-
-// prune forgets the listings that were used longest ago, if there are too many, but not keep's.
-func (c *Cache) prune(keep *File) {
-	crowded := c.entries-len(keep.folder.entries) > MaxEntries
-	if !crowded && len(c.files) <= max(c.sweepAt, MaxEntries) {
-		return
-	}
-	folders := c.sweep()
-	c.sweepAt = 2 * len(c.files)
-	if !crowded {
-		return
-	}
-	slices.SortFunc(folders, func(a, b *File) int { return cmp.Compare(b.folder.used, a.folder.used) })
-	c.entries = 0
-	for _, f := range folders {
-		d := f.folder
-		if f == keep || c.entries+len(d.entries) <= MaxEntries/2 {
-			c.entries += len(d.entries)
-			continue
-		}
-		// Events still come, and are reported by name.
-		d.entries = nil
-		d.stale = nil
-		d.complete = false
-	}
+	return e
 }
 
 // SaveListings keeps the listings for the next process, with this one's changes.
@@ -275,8 +278,8 @@ func (c *Cache) SaveListings() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, f := range c.sweep() {
-		if listing := f.folder.remembered(); f.folder.complete && listing != nil {
-			c.disk.SaveListing(f.id, listing)
+		if f.folder.complete && !f.folder.saved {
+			c.disk.SaveListing(f.id, f.remembered(), c.run)
 		}
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"strconv"
 	"testing"
 	"time"
-	"weak"
 
 	"github.com/hugelgupf/p9/linux"
 	"github.com/hugelgupf/p9/p9"
@@ -20,6 +19,7 @@ type silentServer struct{}
 func (silentServer) Call(context.Context, lbfsproto.Lane, ...record.Record) error {
 	return linux.EHOSTDOWN
 }
+func (silentServer) Revision() int        { return 2 }
 func (silentServer) Lease() time.Duration { return time.Second }
 
 var rootAttr = record.Attr{ID: record.ID{Ino: 1}, Mode: p9.ModeDirectory, Leased: true}
@@ -50,28 +50,13 @@ func TestAListingSaysNothingOfNamesThatWereCalledBackOnItsWay(t *testing.T) {
 func TestANewLeaseOnALargeFolderTouchesNoEntry(t *testing.T) {
 	c := emptyCache()
 	d := c.Root.folder
-	d.entries = map[string]entry{}
+	d.loose = map[string]entry{}
 	for i := range 5000 {
-		d.entries[strconv.Itoa(i)] = entry{}
+		d.loose[strconv.Itoa(i)] = entry{}
 	}
 	c.Root.renew(c.leases.takeTicket(), &rootAttr)
 	c.distrust(key{1, "changed"})
 	if d.leased != c.leases.generation || len(d.stale) != 1 {
 		t.Errorf("after one change the lease is %d, with %d names stale", d.leased, len(d.stale))
-	}
-}
-
-// A kernel keeps files alive that no listing has.
-func TestManyLiveFilesAreNotSweptAtEachLookup(t *testing.T) {
-	c := emptyCache()
-	for ino := range uint64(MaxEntries + 10) {
-		c.files[ino+1] = weak.Make(c.Root)
-	}
-	c.prune(c.Root)
-	const dead = 1 << 40
-	c.files[dead] = weak.Pointer[File]{}
-	c.prune(c.Root)
-	if _, ok := c.files[dead]; !ok {
-		t.Error("all files were swept again for the sake of one")
 	}
 }

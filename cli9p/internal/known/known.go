@@ -3,7 +3,8 @@
 // nothing of changes that have not been sent.
 //
 // lease.go says when the knowledge can be trusted, lookup.go and list.go fetch
-// it, and change.go takes in the answers to this client's own changes.
+// it, and change.go takes in the answers to this client's own changes. relist.go
+// catches up on many folders at once, and pack.go bounds the memory.
 package known
 
 import (
@@ -21,15 +22,16 @@ type Server interface {
 	Call(ctx context.Context, lane lbfsproto.Lane, records ...record.Record) error
 	// Lease returns how much longer the leases hold. It must not block.
 	Lease() time.Duration
+	// Revision returns that of the records which it takes. It must not block.
+	Revision() int
 }
 
-// A Disk keeps what outlives the process. A *store.Store is one.
+// A Disk keeps what outlives the process. A *store.Store is one. It may be called under Cache.mu.
 type Disk interface {
-	// Listing returns a folder's entries as they were last saved, or nil.
-	Listing(dir record.ID) []record.Entry
-	SaveListing(dir record.ID, entries []record.Entry)
+	// Listing returns a folder's entries as they were last saved, and which run of the server gave them.
+	Listing(dir record.ID) (entries []record.Entry, run uint32, ok bool)
+	SaveListing(dir record.ID, entries []record.Entry, run uint32)
 	// Distrust is told of a file that was written without getting a new stamp.
-	// It is called under Cache.mu.
 	Distrust(record.Stamp)
 }
 
@@ -48,13 +50,15 @@ type Cache struct {
 	hasLeases bool   // a plain 9P server grants none
 	leases    leases
 	files     map[uint64]weak.Pointer[File] // by inode number; a File lives while a listing or a user has it
-	entries   int                           // in all listings
-	sweepAt   int                           // with this many files, those that have died are swept out
+	packing   packing
+	relisting relisting
 }
 
 // New returns a cache that knows only what a server said in its greeting.
 func New(server Server, disk Disk, hello record.HelloReply) *Cache {
 	c := &Cache{server: server, disk: disk, leases: newLeases(), files: map[uint64]weak.Pointer[File]{}}
+	c.packing = packing{unpacked: map[*File]struct{}{}, doubted: map[uint64]bool{}}
+	c.relisting.calledBack = map[*File]struct{}{}
 	c.Reset(hello)
 	c.Root = c.newFile(&hello.Root)
 	return c

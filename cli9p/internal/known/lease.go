@@ -135,6 +135,7 @@ func (c *Cache) Revoke(events []record.Event) (stale []Stale, all bool) {
 			stale = append(stale, c.revokeEntry(subject, e))
 		case e.Kind == record.EventFolder && (subject == nil || subject.folder != nil):
 			c.revoke(key{e.Ino, wholeFolder}, e.Written)
+			c.noteCalledBack(subject)
 			// A folder that has been removed is the usual case, and has nothing to drop.
 			all = all || subject != nil && !subject.gone
 		case e.Kind == record.EventFolder || e.Kind == record.EventAttr:
@@ -150,6 +151,8 @@ func (c *Cache) revoke(k key, written bool) *File {
 	if f != nil {
 		c.leases.overtake(key{f.id.Ino, ownAttrs})
 		f.written = f.written || written
+	} else if k.name == ownAttrs || k.name == wholeFolder {
+		c.doubtPacked(k.ino, written)
 	}
 	return f
 }
@@ -160,11 +163,12 @@ func (c *Cache) revokeEntry(dir *File, e record.Event) Stale {
 		return s
 	}
 	s.Entry = Place{dir, e.Name}
+	c.noteCalledBack(dir)
 	d := dir.folder
 	d.calledBack = c.leases.now()
-	if old, ok := d.entries[e.Name]; ok {
+	if old, ok := dir.entries()[e.Name]; ok {
 		old.calledBack = d.calledBack
-		d.entries[e.Name] = old
+		d.loose[e.Name] = old
 	}
 	if len(d.stale) > maxStale {
 		d.leased = 0
@@ -180,5 +184,5 @@ func (f *File) CalledBack(name string) Tick {
 	if name == "" {
 		return f.folder.calledBack
 	}
-	return f.folder.entries[name].calledBack
+	return f.folder.loose[name].calledBack
 }

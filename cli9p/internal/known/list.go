@@ -17,6 +17,9 @@ func (f *File) List(ctx context.Context, lane lbfsproto.Lane) ([]Child, error) {
 	if err := f.awaitListing(ctx, ""); err != nil {
 		return nil, err
 	}
+	if err := f.relist(ctx, lane, true); err != nil {
+		return nil, err
+	}
 	c, d := f.cache, f.folder
 	c.mu.Lock()
 	if f.gone {
@@ -24,13 +27,14 @@ func (f *File) List(ctx context.Context, lane lbfsproto.Lane) ([]Child, error) {
 		return nil, nil
 	}
 	d.used = c.leases.now()
+	c.prune(f)
 	if !d.complete || !f.isLeased() || len(d.stale) > maxAlong {
 		loading := make(chan struct{})
 		d.loading = loading
 		c.mu.Unlock()
 		return f.load(ctx, lane, loading)
 	}
-	children := d.children()
+	children := childrenIn(f.entries())
 	var asked []*record.Lookup
 	for name := range d.stale {
 		asked = append(asked, &record.Lookup{Name: name})
@@ -77,17 +81,18 @@ func (f *File) load(ctx context.Context, lane lbfsproto.Lane, loading chan struc
 
 func (f *File) fetchListing(ctx context.Context, lane lbfsproto.Lane) ([]Child, error) {
 	c := f.cache
-	old := f.oldListing()
+	old := f.oldPage()
 	c.mu.Lock()
-	tk := c.leases.takeTicket()
+	tk, run := c.leases.takeTicket(), c.run
 	first := &record.List{Dir: f.ref(), Have: digest(old)}
 	c.mu.Unlock()
 
 	dir, listing, err := c.fetchPages(ctx, lane, first)
+	isSaved := err == nil && dir.Leased && !first.Reply.Same
 	if first.Reply.Same {
 		listing = old
-	} else if err == nil && dir.Leased {
-		c.disk.SaveListing(f.id, listing)
+	} else if isSaved {
+		c.disk.SaveListing(f.id, listing, run)
 	}
 
 	c.mu.Lock()
@@ -97,8 +102,9 @@ func (f *File) fetchListing(ctx context.Context, lane lbfsproto.Lane) ([]Child, 
 		f.folder.large = f.folder.large || errors.Is(err, ErrLargeFolder)
 		return nil, err
 	}
-	f.folder.large = len(listing) > record.MaxEntries/2
-	return f.fill(tk, &dir, listing), nil
+	children := f.fill(tk, &dir, listing)
+	f.folder.saved = isSaved
+	return children, nil
 }
 
 // fetchPages returns a folder's attributes and all its entries, starting with the request r.
@@ -122,16 +128,14 @@ func (c *Cache) fetchPages(ctx context.Context, lane lbfsproto.Lane, r *record.L
 	}
 }
 
-// oldListing returns entries for the server to confirm, or nil. It takes Cache.mu.
-func (f *File) oldListing() []record.Entry {
+// oldPage returns entries for the server to confirm, or nil. It takes Cache.mu.
+func (f *File) oldPage() []record.Entry {
 	f.cache.mu.Lock()
-	listing := f.folder.remembered()
-	complete := f.folder.complete
-	f.cache.mu.Unlock()
-	if complete {
-		return listing
+	defer f.cache.mu.Unlock()
+	if old := f.oldListing(); old != nil && len(old.entries) <= record.MaxEntries {
+		return old.entries
 	}
-	return f.cache.disk.Listing(f.id)
+	return nil
 }
 
 func digest(listing []record.Entry) record.Stamp {

@@ -22,9 +22,10 @@ func (f *File) Entry(name string) (child *File, trusted bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	f.folder.used = c.leases.now()
+	c.prune(f)
 	child, trusted = f.cachedEntry(name)
 	if !trusted {
-		return f.folder.entries[name].file, false
+		return f.entries()[name].file, false
 	}
 	if child != nil {
 		child.seenAt(Place{f, name})
@@ -50,9 +51,15 @@ func (f *File) Lookup(ctx context.Context, name string) (*File, error) {
 	if err := f.awaitListing(ctx, name); err != nil {
 		return nil, err
 	}
-	child, trusted := f.Entry(name)
+	child, isCurrent := f.currentEntry(name)
+	if !isCurrent {
+		if err := f.relist(ctx, lbfsproto.Urgent, false); err != nil {
+			return nil, err
+		}
+		child, isCurrent = f.currentEntry(name)
+	}
 	switch {
-	case trusted && (child == nil || child.IsDir() || child.State().Trusted):
+	case isCurrent:
 		return child, nil
 	case f.State().Gone:
 		return nil, nil
@@ -72,11 +79,19 @@ func (f *File) Lookup(ctx context.Context, name string) (*File, error) {
 	return child, nil
 }
 
+// currentEntry is Entry, but for what is not a folder its attributes must be trusted too.
+func (f *File) currentEntry(name string) (child *File, ok bool) {
+	child, trusted := f.Entry(name)
+	return child, trusted && (child == nil || child.IsDir() || child.State().Trusted)
+}
+
 // lookupWithListing asks for all of a small folder, since a program that wants one name will want more.
 func (f *File) lookupWithListing(ctx context.Context, name string) (child *File, _ error) {
-	old := f.oldListing()
+	old := f.oldPage()
+	var run uint32
 	var r *record.Lookup
 	err := f.ask(ctx, lbfsproto.Urgent, func() []record.Record {
+		run = f.cache.run
 		r = &record.Lookup{Dir: f.ref(), Name: name, Listing: true, Have: digest(old)}
 		return []record.Record{r}
 	}, func(tk ticket) {
@@ -89,11 +104,12 @@ func (f *File) lookupWithListing(ctx context.Context, name string) (child *File,
 			f.fill(tk, &r.Reply.Dir, old)
 		default:
 			f.fill(tk, &r.Reply.Dir, page.Entries)
+			f.folder.saved = true
 		}
-		child = f.folder.entries[name].file
+		child = f.entries()[name].file
 	})
-	if err == nil && r.Reply.Page != nil && r.Reply.Page.Entries != nil {
-		f.cache.disk.SaveListing(f.id, r.Reply.Page.Entries)
+	if err == nil && r.Reply.Page != nil && !r.Reply.Page.Same {
+		f.cache.disk.SaveListing(f.id, r.Reply.Page.Entries, run)
 	}
 	return child, err
 }
@@ -159,6 +175,9 @@ func (f *File) Refresh(ctx context.Context) error {
 	case state.Trusted:
 		return nil
 	case f.IsDir():
+		if err := f.relist(ctx, lbfsproto.Urgent, false); err != nil || f.State().Trusted {
+			return err
+		}
 		return f.refreshFolder(ctx, true)
 	case place.Dir == nil || state.Gone:
 		return ErrMoved

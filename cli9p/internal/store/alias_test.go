@@ -17,7 +17,7 @@ func TestAliasesAreOnDiskOnceSaved(t *testing.T) {
 	s.SaveAliases(map[record.ID]Alias{kept: sampleAlias, removed: {Ino: 500}}, nil)
 	s.SaveAliases(nil, []record.ID{removed})
 	s.listed.Store(1 << 30) // the next listing sweeps the others out
-	s.SaveListing(record.ID{Ino: 1}, nil)
+	s.SaveListing(record.ID{Ino: 1}, nil, 0)
 	must(t, os.CopyFS(afterKill, os.DirFS(dir)))
 	next := open(t, afterKill, 1<<20)
 	defer next.Close()

@@ -127,7 +127,7 @@ func TestTheStoreComesBackAfterAFullDisk(t *testing.T) {
 	huge.changed(chunks)
 	huge.Release()
 	await(t, "a write to fail", func() bool { return s.db.opening() == 0 })
-	s.SaveListing(record.ID{Ino: 2}, nil)
+	s.SaveListing(record.ID{Ino: 2}, nil, 0)
 	s.SaveAliases(map[record.ID]Alias{{Ino: 6}: {Ino: 99}}, nil)
 	wantSample(t, s)
 	if alias, _ := s.Alias(record.ID{Ino: 6}); alias.Ino != 99 {

@@ -23,7 +23,7 @@ import (
 // Keys in the database are one of these and a big-endian number.
 const (
 	blobKey    = 'b' // a blob's number: a blobHead, its path, and the offset and sum of each block that is present
-	listingKey = 'l' // a folder's QID path: its entries as on the wire
+	listingKey = 'l' // a folder's QID path: a page of its entries as on the wire; and with a byte 1 after it, the rest (see listing.go)
 	aliasKey   = 'a' // a file's inode number, and then its generation: an Alias
 	lastInoKey = 'i' // zero: the highest Alias.Ino
 )
@@ -224,36 +224,4 @@ func (b *Blob) encode(used int64) []byte {
 		v = binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(v, uint64(off)), uint64(state))
 	})
 	return v
-}
-
-// Listing returns a folder's entries as they were last seen, for the server to confirm.
-func (s *Store) Listing(dir record.ID) []record.Entry {
-	v := s.db.get(key(listingKey, dir.Ino))
-	if v == nil {
-		return nil
-	}
-	entries, err := record.DecodeEntries(v)
-	if err != nil {
-		return nil
-	}
-	return entries
-}
-
-// SaveListing remembers a folder's entries, if they fit in one page.
-func (s *Store) SaveListing(dir record.ID, entries []record.Entry) {
-	v, err := record.EncodeEntries(entries)
-	if err != nil {
-		return
-	}
-	old := s.db.get(key(listingKey, dir.Ino))
-	var batch leveldb.Batch
-	if s.listed.Add(int64(len(v)-len(old))) > max(s.limit/100, 1<<20) {
-		s.db.each(listingKey, func(k, _ []byte) error {
-			batch.Delete(k)
-			return nil
-		})
-		s.listed.Store(int64(len(v)))
-	}
-	batch.Put(key(listingKey, dir.Ino), v)
-	s.db.write(&batch) // if it fails, the server sends it again
 }

@@ -103,12 +103,13 @@ func (n *Node) lookup(ctx context.Context, name string) (*Node, error) {
 // absent names have, since each new file in it would otherwise wait for one.
 func (n *Node) noteMiss() {
 	const bytesPerMiss = 32 << 10 // of a folder's size, which is about a page of its listing
+	const maxSize = 4 << 20
 	t, server := n.t, n.server
 	if !t.cfg.WriteBehind || !server.IsLarge() || !n.hasChanges() {
 		return
 	}
 	n.dir.misses++
-	if int64(n.dir.misses) > n.base.Size/bytesPerMiss && n.base.Size < known.MaxEntries*16 {
+	if int64(n.dir.misses) > n.base.Size/bytesPerMiss && n.base.Size < maxSize {
 		n.dir.misses = -16 // that many may be asked while it is on its way
 		t.spawn(func() { _, _ = server.List(t.ctx, lbfsproto.Bulk) })
 	}

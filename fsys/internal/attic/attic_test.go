@@ -22,7 +22,7 @@ func TestTheFormatOfAConflictIsFixed(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	id, err := c.Keep("e/g", 5, func(fd host.FD) error { return fd.Append([]byte("later")) })
+	id, err := c.Keep("e/g", "", 5, func(fd host.FD) error { return fd.Append([]byte("later")) })
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -24,13 +24,15 @@ const pathSuffix = ".path"
 var errNoConflict = &record.Error{Errno: linux.ENOENT, Text: "there is no such conflict"}
 
 // Conflicts is a folder of the versions that lost. Each is a file named by its
-// ID, and beside it a file with its path, which is written last.
+// ID, and beside it a file with its path, which is written last. If a client
+// with a key caused it, a third file has that key.
 type Conflicts struct {
 	state.Part
 	Log *slog.Logger
 
-	mu   sync.Mutex
-	last ConflictID // that was given out; guarded by mu
+	mu     sync.Mutex
+	last   ConflictID // that was given out; guarded by mu
+	ledger ledger     // empty until a key is first charged; guarded by mu
 }
 
 // A ConflictID is the time of the conflict in milliseconds. Zero is none.
@@ -67,8 +69,16 @@ func (c *Conflicts) newID() ConflictID {
 }
 
 // Keep durably keeps the version of path, of about that size, that fill writes into an empty file.
-func (c *Conflicts) Keep(path string, size int64, fill func(host.FD) error) (ConflictID, error) {
+// It counts against key, unless that is empty.
+func (c *Conflicts) Keep(path, key string, size int64, fill func(host.FD) error) (ConflictID, error) {
 	id := c.newID()
+	if key != "" {
+		settle, err := c.reserve(id.String(), key, size)
+		if err != nil {
+			return 0, err
+		}
+		defer settle()
+	}
 	err := c.Place(size, func(overflow bool) error {
 		fd, err := c.Create(id.String(), overflow)
 		if err != nil {
@@ -79,11 +89,15 @@ func (c *Conflicts) Keep(path string, size int64, fill func(host.FD) error) (Con
 		if err == nil && overflow {
 			err = c.Sync()
 		}
+		if err == nil && key != "" { // not synced, since without it the conflict merely counts against nobody
+			err = os.WriteFile(c.Path(id.String()+keySuffix), []byte(key), 0o600)
+		}
 		if err == nil {
 			err = state.WriteFile(c.Path(id.String()+pathSuffix), []byte(path))
 		}
 		if err != nil {
 			_ = c.Remove(id.String())
+			_ = c.Remove(id.String() + keySuffix)
 		}
 		return err
 	})
@@ -142,5 +156,9 @@ func (c *Conflicts) Drop(id, prefix string) error {
 	if _, ok := c.find(id, prefix); !ok {
 		return errNoConflict
 	}
+	c.mu.Lock()
+	c.ledger.remove(id)
+	_ = c.Remove(id + keySuffix) // not every conflict has one
+	c.mu.Unlock()
 	return errors.Join(c.Remove(id), c.Remove(id+pathSuffix), c.Sync())
 }

@@ -103,7 +103,7 @@ func (r *round) carryIndexed(s *subject, newMTime bool) {
 	before, upsets := s.attr.Stamp(), s.upsets
 	r.carry(s, newMTime)
 	if s.attr.Mode.IsRegular() && s.upsets == upsets && !s.made {
-		r.Indexer.Carry(before, &s.attr, s.path, host.None, nil)
+		r.Indexer.Carry(before, &s.attr, s.path, nil)
 	}
 }
 
@@ -239,9 +239,9 @@ func (r *round) keepLoser(e entry) (conflict string, err error) {
 		return "", unix.EACCES
 	}
 	err = h.view.Hold(func(view.Version) error {
-		size, _, err := h.fd.Usage()
+		size, space, err := h.fd.Usage()
 		if err == nil && size > 0 {
-			conflict, err = r.keepConflict(e.core().Path, size, func(fd host.FD) error { return fd.CopyFrom(h.fd, size) })
+			conflict, err = r.keepConflict(e.core().Path, min(size, space), func(fd host.FD) error { return fd.CopyFrom(h.fd, size) })
 		}
 		return err
 	})

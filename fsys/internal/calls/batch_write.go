@@ -204,7 +204,7 @@ func (r *round) keepReplaced(t *task, f *operand) error {
 	if size == 0 {
 		return nil
 	}
-	id, err := r.keepConflict(f.path, size, func(fd host.FD) error { return fd.CopyFrom(t.file, size) })
+	id, err := r.keepConflict(f.path, min(size, f.attr.Blocks*512), func(fd host.FD) error { return fd.CopyFrom(t.file, size) })
 	if err != nil {
 		return err
 	}
@@ -252,7 +252,7 @@ func (r *round) apply(t *task, f *operand) (undo *view.Undo, err error) {
 		f.unexpected = false
 	}
 	r.carry(f.subject, true)
-	r.Indexer.Carry(t.change.Old.Stamp(), &f.attr, f.path, t.file, t.change.Dirty())
+	r.Indexer.Carry(t.change.Old.Stamp(), &f.attr, f.path, t.change.Dirty())
 	return undo, nil
 }
 

@@ -18,7 +18,7 @@ import (
 func (c *call) keepConflict(path string, size int64, fill func(host.FD) error) (string, error) {
 	var id attic.ConflictID
 	err := c.MakeRoom(func() (err error) {
-		id, err = c.Conflicts.Keep(path, size, fill)
+		id, err = c.Conflicts.Keep(path, c.User, size, fill)
 		return err
 	})
 	if err == nil {

@@ -162,7 +162,7 @@ func (b *batch) withUpload(f func() error) error {
 	if b.memory != nil {
 		return check(b.memory.fd)
 	}
-	return b.Temps.Seal(b.tmpName(b.request.Tmp), check)
+	return b.Temps.Seal(b.tmpName(b.request.Tmp), b.User, check)
 }
 
 func (b *batch) checkSum() error {

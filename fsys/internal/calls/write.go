@@ -66,7 +66,7 @@ func (c *Conn) fill(t record.Tmp, n int64, f func(host.FD) error) error {
 	if err := c.Writable(); err != nil {
 		return err
 	}
-	return c.MakeRoom(func() error { return c.Temps.Write(c.tmpName(t), n, f) })
+	return c.MakeRoom(func() error { return c.Temps.Write(c.tmpName(t), c.User, n, f) })
 }
 
 // atPath opens a version if it is where the client saw it, or returns None.

@@ -116,7 +116,7 @@ func (c *Core) recover(folder *state.Folder) (err error) {
 		attic.DropLinked(folder.Path("trash"))
 	}
 	return c.Journal.Recover(func(path string, saved journal.Content) error {
-		_, err := c.Conflicts.Keep(path, record.Total(saved.Extents), func(fd host.FD) error { return saved.WriteTo(fd, host.None) })
+		_, err := c.Conflicts.Keep(path, "", record.Total(saved.Extents), func(fd host.FD) error { return saved.WriteTo(fd, host.None) })
 		return err
 	})
 }

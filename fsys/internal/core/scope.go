@@ -128,7 +128,7 @@ func (c *Core) Rename(from, to Entry, flags uint) error {
 		c.Leases.Did(lease.Altered, lease.Key{Ino: target.ID.Ino})
 	}
 	if now, err := c.Tree.StatAt(to.Dir, to.Name); err == nil && SameContents(&before, &now) {
-		c.Indexer.Carry(before.Stamp(), &now, to.Path, host.None, nil)
+		c.Indexer.Carry(before.Stamp(), &now, to.Path, nil)
 	} else {
 		c.Indexer.Changed(to.Path)
 	}

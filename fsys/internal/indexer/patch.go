@@ -71,7 +71,7 @@ func (x *Indexer) patchFrom(id record.ID, stamp record.Stamp, indexed uint64) *p
 }
 
 // Carry notes that a file has gone from one state to another, and that only the ranges dirty have changed.
-func (x *Indexer) Carry(before record.Stamp, now *record.Attr, at string, _ host.FD, dirty []record.Range) {
+func (x *Indexer) Carry(before record.Stamp, now *record.Attr, at string, dirty []record.Range) {
 	ino := now.ID.Ino
 	f, known := x.Index.File(ino)
 	x.mu.Lock()

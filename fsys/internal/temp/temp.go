@@ -44,8 +44,9 @@ type Store struct {
 	limit int64
 
 	mu    sync.Mutex
-	files map[Name]*entry // guarded by mu
-	space int64           // guarded by mu
+	files map[Name]*entry  // guarded by mu
+	total usage            // with the bytes that are being added; guarded by mu
+	byKey map[string]usage // likewise; guarded by mu
 
 	growing atomic.Int64 // bytes that are being added
 }
@@ -56,14 +57,17 @@ type entry struct {
 	overflowed atomic.Bool // set with sealed held for writing
 
 	// Guarded by Store.mu.
+	key   string // of the client that last used it; empty if that had none, or is not known
 	space int64
 	used  time.Time
 	users int
 }
 
+func (e *entry) usage() usage { return usage{space: e.space, files: 1} }
+
 // Open takes stock of a folder.
 func Open(part state.Part, limit int64) (*Store, error) {
-	s := &Store{part: part, limit: limit, files: map[Name]*entry{}}
+	s := &Store{part: part, limit: limit, files: map[Name]*entry{}, byKey: map[string]usage{}}
 	names, err := part.Names()
 	for name, overflowed := range names {
 		var st unix.Stat_t
@@ -72,7 +76,7 @@ func Open(part state.Part, limit int64) (*Store, error) {
 			e := &entry{space: st.Blocks * 512, used: time.Unix(st.Mtim.Unix())}
 			e.overflowed.Store(overflowed)
 			s.files[Name(name)] = e
-			s.space += e.space
+			s.charge("", e.usage())
 		}
 		fd.Close()
 	}
@@ -83,19 +87,19 @@ func Open(part state.Part, limit int64) (*Store, error) {
 func (s *Store) Space() int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.space
+	return s.total.space
 }
 
 // Expire removes the files that nobody has come back for.
 func (s *Store) Expire() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.expire(Expiry)
+	s.expire(Expiry, "")
 }
 
-func (s *Store) expire(age time.Duration) {
+func (s *Store) expire(age time.Duration, kept Name) {
 	for name, e := range s.files {
-		if e.users == 0 && time.Since(e.used) > age {
+		if name != kept && e.users == 0 && time.Since(e.used) > age {
 			s.remove(name)
 		}
 	}
@@ -117,19 +121,20 @@ func (s *Store) Remove(name Name) {
 func (s *Store) remove(name Name) {
 	if e := s.files[name]; e != nil {
 		_ = s.part.Remove(string(name)) // if it stays, the next start finds it
-		s.space -= e.space
+		s.charge(e.key, e.usage().negated())
 		delete(s.files, name)
 	}
 }
 
 // Write calls f with the file, made if need be, to add up to grow bytes to it.
 // If the disk is full, it may move the file to another and call f again.
-func (s *Store) Write(name Name, grow int64, f func(host.FD) error) error {
-	e, size, err := s.admit(name, grow)
+// The file counts against the client's key, unless that is empty.
+func (s *Store) Write(name Name, key string, grow int64, f func(host.FD) error) error {
+	e, size, err := s.admit(name, key, grow)
 	if err != nil {
 		return err
 	}
-	defer s.leave(name, e, grow)
+	defer s.leave(name, e, key, grow)
 	growing := s.growing.Add(grow)
 	defer s.growing.Add(-grow)
 	if grow > 0 && !e.overflowed.Load() && s.part.Overflow.Wanted(size+growing, growing) {
@@ -144,12 +149,12 @@ func (s *Store) Write(name Name, grow int64, f func(host.FD) error) error {
 }
 
 // Seal calls f with the file, which nobody writes meanwhile.
-func (s *Store) Seal(name Name, f func(host.FD) error) error {
-	e, _, err := s.admit(name, 0)
+func (s *Store) Seal(name Name, key string, f func(host.FD) error) error {
+	e, _, err := s.admit(name, key, 0)
 	if err != nil {
 		return err
 	}
-	defer s.leave(name, e, 0)
+	defer s.leave(name, e, key, 0)
 	return s.use(name, e, &e.sealed, f)
 }
 
@@ -186,67 +191,49 @@ func (s *Store) use(name Name, e *entry, lock sync.Locker, f func(host.FD) error
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.files[name] == e {
-		s.space += space - e.space
+		s.charge(e.key, usage{space: space - e.space})
 		e.space = space
 	}
 	return err
 }
 
 // leave ends what admit began.
-func (s *Store) leave(name Name, e *entry, grow int64) {
+func (s *Store) leave(name Name, e *entry, key string, grow int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	e.users--
 	e.used = time.Now()
-	s.space -= grow
+	s.charge(key, usage{space: -grow})
 	if s.files[name] == nil { // it was dropped meanwhile, and may have been made again
 		_ = s.part.Remove(string(name))
 	}
 }
 
 // admit counts a user of the file, and returns the space that it takes.
-func (s *Store) admit(name Name, grow int64) (*entry, int64, error) {
+func (s *Store) admit(name Name, key string, grow int64) (*entry, int64, error) {
+	d := s.newDemand(key, grow)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	full := func() bool {
-		return grow > 0 && s.space+grow > s.limit || len(s.files) >= maxFiles && s.files[name] == nil
-	}
-	if full() {
-		s.expire(abandoned)
-	}
-	if full() {
-		return nil, 0, s.errFull()
-	}
 	e := s.files[name]
 	if e == nil {
-		e = &entry{}
+		d.more.files = 1
+	} else if e.key != key { // it is from before a restart
+		s.charge(e.key, e.usage().negated())
+		e.key = key
+		s.charge(e.key, e.usage())
+	}
+	if s.refusal(d, s.total, s.byKey[key]) != nil {
+		// A demand that fails anyway must not cost others their uploads.
+		if err := s.refusalOnceCleared(d, name); err != nil {
+			return nil, 0, err
+		}
+		s.expire(abandoned, name)
+	}
+	if e == nil {
+		e = &entry{key: key}
 		s.files[name] = e
 	}
 	e.users++
-	s.space += grow
+	s.charge(key, d.more)
 	return e, e.space, nil
-}
-
-func (s *Store) errFull() error {
-	return &record.Error{Errno: linux.EDQUOT, Text: fmt.Sprintf(
-		"the server's space for uploads is full (its limits are %d bytes and %d files); raise its --temp-size", s.limit, maxFiles)}
-}
-
-// CheckRoom fails if a file cannot come to hold n bytes, and otherwise returns how many it lacks.
-func (s *Store) CheckRoom(name Name, n int64) (lacking int64, err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	taken := s.space
-	lacking = n
-	for other, e := range s.files {
-		if other == name {
-			lacking = max(0, n-e.space)
-		} else if e.users == 0 && time.Since(e.used) > abandoned {
-			taken -= e.space
-		}
-	}
-	if n > s.limit || lacking > 0 && taken+lacking > s.limit {
-		return 0, s.errFull()
-	}
-	return lacking, nil
 }

@@ -35,8 +35,9 @@ type Manager struct {
 	export    atomic.Pointer[Export] // nil until Follow
 	mounts    mounts
 	ledger    ledger
-	marks     sync.Mutex // orders changes to dir; taken before mu
-	notifying sync.Mutex // held while notices are handed over; taken before mu
+	marks     sync.Mutex               // orders changes to dir; taken before mu
+	marked    map[record.ClientID]bool // the marks in dir, and whether each is a keeper's; guarded by marks
+	notifying sync.Mutex               // held while notices are handed over; taken before mu
 
 	mu         sync.Mutex // guards the rest
 	closed     bool

@@ -21,7 +21,14 @@ func (m *Manager) mark(id record.ClientID) string {
 }
 
 // writeMark makes a holder's mark. The caller holds m.marks.
+//
+// After a restart all clients come back at once, and would queue here for a sync
+// each. So a mark that is right already is left alone.
 func (m *Manager) writeMark(id record.ClientID, keeps bool) error {
+	if was, exists := m.marked[id]; exists && was == keeps {
+		return nil
+	}
+	delete(m.marked, id)
 	f, err := os.OpenFile(m.mark(id), os.O_WRONLY|os.O_CREATE, 0o600)
 	if err != nil {
 		return err
@@ -35,10 +42,13 @@ func (m *Manager) writeMark(id record.ClientID, keeps bool) error {
 	} else {
 		err = f.Truncate(0)
 	}
-	if err != nil {
-		return err
+	if err == nil {
+		err = state.Sync(m.dir)
 	}
-	return state.Sync(m.dir)
+	if err == nil {
+		m.marked[id] = keeps
+	}
+	return err
 }
 
 func (m *Manager) unmark(id record.ClientID) {
@@ -48,6 +58,7 @@ func (m *Manager) unmark(id record.ClientID) {
 	needed := m.holders[id] != nil || m.closed
 	m.mu.Unlock()
 	if !needed {
+		delete(m.marked, id)
 		_ = os.Remove(m.mark(id)) // a mark that stays costs the next server one wait
 	}
 }
@@ -57,6 +68,10 @@ func (m *Manager) unmark(id record.ClientID) {
 // back or to lapse. For one that may have unsent changes, all requests do.
 func (m *Manager) inherit() error {
 	marks, err := os.ReadDir(m.dir)
+	durable := len(marks) == 0 || state.Sync(m.dir) == nil // the last server may have been killed before its own sync
+	m.marks.Lock()
+	defer m.marks.Unlock()
+	m.marked = map[record.ClientID]bool{}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, e := range marks {
@@ -66,8 +81,12 @@ func (m *Manager) inherit() error {
 		}
 		h := m.join(record.ClientID(id), func() {})
 		h.send(record.Event{Kind: record.EventAll})
-		if info, err := e.Info(); err != nil || info.Size() > 0 {
+		info, err := e.Info()
+		if err != nil || info.Size() > 0 {
 			h.beginBacklog(true, inoSet{})
+		}
+		if err == nil && durable {
+			m.marked[h.id] = info.Size() > 0
 		}
 	}
 	return err

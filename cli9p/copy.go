@@ -8,6 +8,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/hugelgupf/p9/linux"
@@ -17,9 +18,10 @@ import (
 	localfs "github.com/lbfs9p/lbfs/cli9p/internal/local"
 	"github.com/lbfs9p/lbfs/cli9p/internal/mirror"
 	remotefs "github.com/lbfs9p/lbfs/cli9p/internal/remote"
+	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
-// CopyOptions say how Get and Put copy. The zero value copies one file.
+// CopyOptions say how Get, Put and Copy copy. The zero value copies one file.
 type CopyOptions struct {
 	// Recursive allows a folder as the source. The destination becomes a copy
 	// of it, with modes, times and symbolic links; nothing is deleted there.
@@ -128,12 +130,8 @@ func (c *Client) Put(ctx context.Context, local, remote string, o CopyOptions) (
 		return Tally{}, localError("put", local, err)
 	}
 	tree := remotefs.NewTree(c.session, "/")
-	dst, err := tree.Stat(ctx, files.Clean(remote), true)
-	if err == nil && dst.Mode.IsDir() && !src.Mode.IsDir() {
-		remote = path.Join(dst.Path, filepath.Base(local))
-		dst, err = tree.Stat(ctx, remote, true)
-	}
-	if err != nil && !errors.Is(err, linux.ENOENT) {
+	dst, err := remoteTarget(ctx, tree, &remote, src, filepath.Base(local))
+	if err != nil {
 		return Tally{}, pathError("put", remote, err)
 	}
 	upload := carry.NewUpload(tree, carry.InPlaceIfItCan)
@@ -146,6 +144,52 @@ func (c *Client) Put(ctx context.Context, local, remote string, o CopyOptions) (
 	}
 	j := &mirror.Job{Source: localfs.Source{}, Dest: tree, Carrier: upload, Options: o.engine(src, dst)}
 	return o.run(ctx, "put", j, top, dst)
+}
+
+// remoteTarget returns where src goes, which may not exist. A file goes into a
+// folder, under the name base, which is then added to *name.
+func remoteTarget(ctx context.Context, tree *remotefs.Tree, name *string, src files.File, base string) (files.File, error) {
+	dst, err := tree.Stat(ctx, files.Clean(*name), true)
+	if err == nil && dst.Mode.IsDir() && !src.Mode.IsDir() {
+		*name = path.Join(dst.Path, base)
+		dst, err = tree.Stat(ctx, *name, true)
+	}
+	if errors.Is(err, linux.ENOENT) {
+		err = nil
+	}
+	return dst, err
+}
+
+var errOntoItself error = &record.Error{Errno: linux.EINVAL, Text: "the copy and its source are the same, or one is inside the other"}
+
+// Copy is Put from one name of the server's to another. The server moves the
+// bytes itself, unless it is a plain one or of the first release.
+func (c *Client) Copy(ctx context.Context, name, newName string, o CopyOptions) (Tally, error) {
+	if c.service {
+		return Tally{}, pathError("cp", name, errService)
+	}
+	tree := remotefs.NewTree(c.session, "/")
+	src, err := tree.Stat(ctx, files.Clean(name), true)
+	if err == nil {
+		err = o.admits(src)
+	}
+	if err != nil {
+		return Tally{}, pathError("cp", name, err)
+	}
+	dst, err := remoteTarget(ctx, tree, &newName, src, path.Base(files.Clean(name)))
+	holds := func(dir, p string) bool { return dir == "" || strings.HasPrefix(p+"/", dir+"/") }
+	if err == nil && (holds(src.Path, dst.Path) || holds(dst.Path, src.Path) || dst.Exists() && dst.ID == src.ID) {
+		err = errOntoItself
+	}
+	if err != nil {
+		return Tally{}, pathError("cp to", newName, err)
+	}
+	upload := carry.NewUpload(tree, carry.InPlaceIfItCan)
+	if src.Mode.IsDir() {
+		upload.ForTree()
+	}
+	j := &mirror.Job{Source: remotefs.NewTree(c.session, "/"), Dest: tree, Carrier: carry.NewDuplicate(upload), Options: o.engine(src, dst)}
+	return o.run(ctx, "cp", j, topOf(src), dst)
 }
 
 func (o *CopyOptions) admits(src files.File) error {

@@ -86,7 +86,7 @@ func (s *Shell) expand(ctx context.Context, words []word) (args []string, _ erro
 			continue
 		}
 		at = at[1:]
-		destination := len(at) == 0 && (verb == "get" || verb == "put" || verb == "mv")
+		destination := len(at) == 0 && (verb == "get" || verb == "put" || verb == "mv" || verb == "cp")
 		local := isLocal(verb, destination)
 		home, n := fromHome(w, local)
 		if !w.glob {

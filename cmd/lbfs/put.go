@@ -2,9 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"io/fs"
 	"path"
 	"path/filepath"
 
@@ -27,11 +24,9 @@ has in any file, and what reached it in an interrupted put.` + copyHelp,
 		RunE: g.inWorkspace(func(ctx context.Context, w *workspace, args []string) error {
 			sources, last := args[:len(args)-1], args[len(args)-1]
 			inside := len(sources) > 1 || namesFolder(last)
-			if inside && w.remote(last) != "/" {
-				if info, err := w.Stat(ctx, w.remote(last)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			if inside {
+				if err := w.needFolder(ctx, "put", last); err != nil {
 					return err
-				} else if !info.Mode.IsDir() {
-					return fmt.Errorf("put: %s is not a folder; make it first with mkdir -p", w.remote(last))
 				}
 			}
 			return f.run(ctx, w, sources, func(name string, o cli9p.CopyOptions) (cli9p.Tally, error) {

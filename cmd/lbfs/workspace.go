@@ -141,7 +141,7 @@ func withRemedy(err error) error {
 		remedy = "the server, or this key, allows only reading"
 	case errno == linux.ENOSPC:
 		remedy = "free some space on the server"
-	case errno == linux.EISDIR && (failure.Op == "get" || failure.Op == "put"):
+	case errno == linux.EISDIR && (failure.Op == "get" || failure.Op == "put" || failure.Op == "cp"):
 		remedy = "copy it with -r"
 	case errno == linux.ENOTEMPTY && failure.Op == "remove":
 		remedy = "remove what is in it too with -r"

@@ -69,7 +69,7 @@ func revision2Samples() []Record {
 		&SignStreams{Source{"f", 3}, spans, []Range{{6, 7}}, 128, 8, sig},
 		&ReadStreams{Source{"f", 3}, spans, &excerpt, []Range{{6, 7}}, diffs},
 		with(&WriteStreams{Tmp: 4, Old: Source{"f", 3}, Streams: spans, Diffs: diffs}, func(r *WriteStreams) { r.Reply.Missing = spans }),
-		with(&TmpCopy{Tmp: 4, To: 5, File: ref, Stamp: 3, Range: Range{6, 7}}, func(r *TmpCopy) { r.Reply.Sum = sum }),
+		with(&TmpCopy{Tmp: 4, File: ref, Stamp: 3, Ranges: spans, Shift: -1}, func(r *TmpCopy) { r.Reply.Sum = sum }),
 		with(&Extents{File: ref, Stamp: 3, Off: 1}, func(r *Extents) { r.Reply.Data, r.Reply.End = spans, 20 }),
 	}
 }

@@ -2,20 +2,17 @@ package record
 
 import "github.com/lbfs9p/lbfs/lbfsproto/internal/codec"
 
-// MaxCopy is the longest range of a TmpCopy.
-const MaxCopy = 1 << 30
-
-// TmpCopy fills a range of a temporary file from a file of the server's, for a
+// TmpCopy fills ranges of a temporary file from a file of the server's, for a
 // client that does not have the bytes. It needs revision 2.
 type TmpCopy struct {
-	Tmp   Tmp
-	To    int64
-	File  Ref
-	Stamp Stamp
-	Range
-	Reply struct {
+	Tmp    Tmp
+	File   Ref
+	Stamp  Stamp
+	Ranges []Range
+	Shift  int64 // from an offset in the file to that in the temporary file
+	Reply  struct {
 		Changed bool // as in Read; the copy is then of no use
-		Sum     Sum  // for a commit whose one extent is the copy
+		Sum     Sum  // for a commit whose extents are the copies
 	}
 }
 
@@ -23,12 +20,12 @@ func (*TmpCopy) kind() kind { return kindTmpCopy }
 
 func (r *TmpCopy) request(c *codec.Coder) {
 	num(c, &r.Tmp)
-	offset(c, &r.To)
 	r.File.code(c)
 	r.Stamp.code(c)
-	r.Range.code(c)
-	if r.Len > MaxCopy {
-		c.Failf("a copy of %d bytes is longer than the limit of %d", r.Len, MaxCopy)
+	ranges(c, &r.Ranges)
+	signed(c, &r.Shift)
+	if n := len(r.Ranges); n > 0 && (r.Shift < -r.Ranges[0].Off || r.Shift > maxOffset-r.Ranges[n-1].End()) {
+		c.Failf("a shift of %d is out of range", r.Shift)
 	}
 }
 

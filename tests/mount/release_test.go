@@ -143,3 +143,22 @@ func TestAnAppendOfAReleasedMountWhoseAnswerWasLostIsNotMadeAgain(t *testing.T) 
 	wantFile(t, s.at("log"), want)
 	s.wantConflicts()
 }
+
+func TestAReleasedServerIsAskedNothingNewAboutDocumentsCopiesOrHoles(t *testing.T) {
+	r := newRig(t)
+	s := &site{r, t, r.Released().Serve()}
+	rig.WriteFile(t, s.at("report"), document(t, "a"))
+	s.Must("sh", "-euc", `cd "$0"; seq 100000 >sparse; truncate -s 3M sparse`, s.server.Dir)
+	c := s.mount()
+	c.link.SetShape(distant)
+	c.sh("cp sparse copy; cat report >/dev/null; fallocate -p -o 4096 -l 8192 sparse")
+	edited, again := document(t, "edited"), document(t, "edited again")
+	rig.WriteFile(t, c.at("report"), edited)
+	wantFile(t, s.at("report"), edited)
+	rig.WriteFile(t, s.at("report"), again)
+	awaitFile(t, c.at("report"), again)
+	s.Run("-a", s.server.Addr, "cp", "copy", "second")
+	want := rig.ReadFile(t, s.at("second"))
+	clear(want[4096:][:8192])
+	wantFile(t, s.at("sparse"), want)
+}

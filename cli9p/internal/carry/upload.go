@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -84,7 +85,7 @@ func (u *Upload) Carry(ctx context.Context, t *mirror.Transfer) (got mirror.Carr
 	f.got.InPlace = true // until a name changes
 	err := local.Steadily(ctx, t.Src.Path, func(v *local.Version) error {
 		defer u.takeTurn(ctx, t, v, v.Size())()
-		return f.send(ctx, v)
+		return f.send(ctx, &contents{v, v.Size(), record.TimeOf(v.ModTime()), v.Extents, nil})
 	})
 	if f.last != nil {
 		files.Abandon(ctx, f.last, err)
@@ -100,10 +101,19 @@ type upload struct {
 	got  mirror.Carried
 }
 
+// contents are one version of a source.
+type contents struct {
+	io.ReaderAt
+	size    int64
+	mtime   record.Time
+	extents []record.Range  // outside these it has holes
+	remote  *transfer.Fetch // if it is on the server; or nil
+}
+
 // send makes the destination a copy of v.
-func (f *upload) send(ctx context.Context, v *local.Version) error {
-	f.got.Size = v.Size()
-	set := at(f.Set, record.TimeOf(v.ModTime()))
+func (f *upload) send(ctx context.Context, v *contents) error {
+	f.got.Size = v.size
+	set := at(f.Set, v.mtime)
 	f.prepare(v, f.Dst)
 	switch {
 	case !f.Dst.Exists():
@@ -131,13 +141,14 @@ func (f *upload) send(ctx context.Context, v *local.Version) error {
 }
 
 // prepare begins an attempt to send v, which may be like old.
-func (f *upload) prepare(v *local.Version, old mirror.File) {
-	up := files.NewUpload(f.tree.Session, old, f.Set.Mode, v, v.Size())
-	up.Commit.Extents = v.Extents
+func (f *upload) prepare(v *contents, old mirror.File) {
+	up := files.NewUpload(f.tree.Session, old, f.Set.Mode, v, v.size)
+	up.Commit.Extents = v.extents
+	up.From = v.remote
 	up.Commit.Override = f.turns != nil
 	up.Background = f.turns != nil
 	up.Progress = f.Progress
-	if f.Twin.Exists() && f.Twin.Size == v.Size() {
+	if f.Twin.Exists() && f.Twin.Size == v.size {
 		twin := f.Twin.Version()
 		twin.Data = v // if it has other bytes, the commit's sum shows it
 		up.Like = []*transfer.Version{twin}

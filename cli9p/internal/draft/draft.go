@@ -83,8 +83,9 @@ const MaxSize = 1<<60 - 1
 type Draft struct {
 	Shape
 	area    *Area
-	bytes   int64        // in the extents
-	charged atomic.Int64 // of those, against the cache's size
+	bytes   int64          // in the extents
+	holes   []record.Range // the zeros of those that were punched
+	charged atomic.Int64   // of those, against the cache's size
 
 	rolling *xxhash.Digest // of the extents of a large draft, while it has only been written in order
 	sum     uint64         // of the extents, once it is sealed
@@ -99,7 +100,8 @@ type Draft struct {
 func (d *Draft) Bytes() int64 { return d.bytes }
 
 func (d *Draft) setExtents(extents []record.Range, bytes int64) {
-	d.area.disk.Charge(bytes - d.charged.Swap(bytes))
+	space := max(0, bytes-record.Total(d.holes))
+	d.area.disk.Charge(space - d.charged.Swap(space))
 	d.Extents = extents
 	d.bytes = bytes
 }
@@ -128,6 +130,7 @@ func (d *Draft) Write(p []byte, off int64) (n int, err error) {
 		d.roll(p[:n], off)
 	}
 	if n > 0 {
+		d.fillHoles(record.Range{Off: off, Len: int64(n)})
 		d.cover(record.Range{Off: off, Len: int64(n)})
 	}
 	return n, err
@@ -179,6 +182,7 @@ func (d *Draft) Resize(from, to int64) error {
 	}
 	d.Keep = min(d.Keep, to)
 	d.Size = to
+	d.holes = record.Overlap(record.Range{Len: to}, d.holes)
 	d.setExtents(left, bytes)
 	return nil
 }

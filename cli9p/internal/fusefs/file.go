@@ -160,18 +160,6 @@ func (m *Mount) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (ui
 	return uint32(n), status(err)
 }
 
-// Fallocate implements fuse.RawFileSystem. It sets the size, but cannot reserve space on the server.
-func (m *Mount) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
-	file := m.handle(in.Fh).file
-	if in.Mode&^unix.FALLOC_FL_KEEP_SIZE != 0 {
-		return fuse.ENOTSUP
-	}
-	if end := int64(in.Offset + in.Length); in.Mode == 0 && end > file.Node().KnownAttr().Size {
-		return status(file.Truncate(end))
-	}
-	return fuse.OK
-}
-
 // Flush implements fuse.RawFileSystem. It comes with each close of each duplicate.
 func (m *Mount) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	ctx, h := newRequest(cancel, in.Pid), m.handle(in.Fh)

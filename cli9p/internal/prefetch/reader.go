@@ -14,11 +14,16 @@ type Reader struct {
 	forward  stretch
 	backward stretch // its offsets count from the file's end
 	last     int64   // where the last read began
+	end      int64   // and where it ended
+	jumped   bool
 	falls    int
 }
 
 // Run returns how many bytes have been read forward in a row.
 func (r *Reader) Run() int64 { return r.forward.run }
+
+// HasJumped reports whether the last read was the first, or far from the one before.
+func (r *Reader) HasJumped() bool { return r.jumped }
 
 // Advance notes a read in a file of that size, and returns what else to fetch.
 // The window grows from least to limit.
@@ -27,7 +32,9 @@ func (r *Reader) Advance(want record.Range, size, least, limit int64) (ahead rec
 	if want.Off >= r.last || want.End() < r.last-block {
 		r.falls = 0
 	}
+	r.jumped = r.end == 0 || want.Off > r.end+block || want.End() < r.last-block
 	r.last = want.Off
+	r.end = want.End()
 	if r.falls < minFalls {
 		r.backward = stretch{}
 		return r.forward.advance(want, least, limit)

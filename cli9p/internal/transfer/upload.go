@@ -18,6 +18,7 @@ type Upload struct {
 	// Commit is complete but for its Sum, and its Tmp if that is zero. Run fills in its Reply.
 	Commit *record.CommitTmp
 	Data   io.ReaderAt     // has the commit's extents
+	From   *Fetch          // if not nil, a version of the server's that has them too, at the same offsets
 	Then   []record.Record // go in the commit's call, after it
 
 	Like []*Version // as in Content
@@ -39,6 +40,9 @@ func (u *Upload) Run(ctx context.Context) error {
 		u.Session.Settle(n)
 		u.Commit.Tmp = record.Tmp(n)
 	}
+	if u.From != nil && u.From.CanCopy() {
+		return u.copyOnServer(ctx)
+	}
 	b := &Bundle{
 		Session: u.Session, Tmp: u.Commit.Tmp, Have: u.Have, Key: u.Key, Background: u.Background, Progress: u.Progress,
 		Files: []*Content{{Extents: u.Commit.Extents, Size: u.Commit.Size, Data: u.Data, Like: u.Like}},
@@ -52,9 +56,24 @@ func (u *Upload) Run(ctx context.Context) error {
 	return err
 }
 
+func (u *Upload) copyOnServer(ctx context.Context) (err error) {
+	u.Key = "" // nothing is lost if it has to begin again
+	if u.Commit.Sum, err = u.From.CopyTo(ctx, u.Commit.Tmp, u.Commit.Extents, 0); err != nil {
+		return err
+	}
+	if u.Progress != nil {
+		u.Progress(record.Total(u.Commit.Extents))
+	}
+	return u.commit(ctx)
+}
+
+func (u *Upload) commit(ctx context.Context) error {
+	return u.Session.Call(ctx, lbfsproto.Urgent, append([]record.Record{u.mkTmp(), u.Commit}, u.Then...)...)
+}
+
 // Recommit sends the commit again, after it was refused and has been amended.
 func (u *Upload) Recommit(ctx context.Context) error {
-	err := u.Session.Call(ctx, lbfsproto.Urgent, append([]record.Record{u.mkTmp(), u.Commit}, u.Then...)...)
+	err := u.commit(ctx)
 	if errors.Is(err, linux.EBADMSG) {
 		return u.Run(ctx)
 	}

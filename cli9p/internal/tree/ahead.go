@@ -16,7 +16,8 @@ import (
 // ahead tells the guesser what programs do, and fetches what it says. Its
 // methods are called without Tree.mu.
 type ahead struct {
-	t *Tree
+	t       *Tree
+	scatter prefetch.Scatter
 
 	mu      sync.Mutex // guards guesser; never held with Tree.mu
 	guesser *prefetch.Guesser[*known.File]

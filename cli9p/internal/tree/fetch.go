@@ -20,6 +20,7 @@ type baseCopy struct {
 	version uint64
 	blob    *store.Blob
 	fetches []*fetch
+	extents extentMap       // the part that was last asked about
 	ctx     context.Context // ends when the file moves on to another base
 	cancel  context.CancelFunc
 }

@@ -274,10 +274,15 @@ func (h *Handle) prepare(ctx context.Context) error {
 	}
 	reads := server != nil && !h.mode.Write && !f.isDirty()
 	head := record.Range{Len: base.Size}
-	// A changed file costs least in one piece, since moved bytes are looked for only around the piece that is fetched.
+	// Another commit may overtake a pin that is made in the background, and is likeliest just after one.
+	pinsFirst := pinning && (h.mode.pins || time.Since(base.CTime.Time()) < contestTime)
 	if reads { // the copy stays in the cache while it is the base
-		follows := f.currentBase().blob.Follows()
-		if base.Size > smallFile && (base.Size > prefetch.SmallFile || !follows) {
+		blob := f.currentBase().blob
+		switch {
+		case base.Size > prefetch.SmallFile: // its start may never be read, so it is only pinned
+			head.Len = 0
+			pinsFirst = pinsFirst || len(blob.Missing(record.Range{Len: 1})) > 0
+		case base.Size > smallFile && !blob.Follows(): // a changed file costs least in one piece
 			head.Len = store.BlockSize
 		}
 	}
@@ -292,8 +297,7 @@ func (h *Handle) prepare(ctx context.Context) error {
 		if err := f.fetchHead(ctx, head); err != nil {
 			return err
 		}
-		// Another commit may overtake a pin that is made in the background, and is likeliest just after one.
-		if pinning && (h.mode.pins || time.Since(base.CTime.Time()) < contestTime) {
+		if pinsFirst {
 			return f.pinBase(ctx)
 		}
 	}

@@ -35,6 +35,7 @@ func (h *Handle) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
 	if f.base.Size > 0 {
 		ahead = h.reader.Advance(record.Range{Off: off, Len: int64(len(p))}, f.base.Size, f.currentBase().leastAhead(), min(maxAhead, room/4))
 	}
+	jumped := h.reader.HasJumped() && ahead.Len == 0
 	streams, run, server := h.streams, h.reader.Run(), f.server
 	t.mu.Unlock()
 	if streams && t.ahead.streamed(server, run) {
@@ -42,7 +43,41 @@ func (h *Handle) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
 		h.streams = false
 		t.mu.Unlock()
 	}
+	if jumped {
+		if n, done, err := f.readStray(ctx, p, off); done {
+			return n, err
+		}
+	}
 	return versionReader{file: f}.read(ctx, p, off, ahead)
+}
+
+// readStray fetches no more than p, past the cache, if whole blocks would be
+// wasted on this read. It takes t.mu.
+func (f *file) readStray(ctx context.Context, p []byte, off int64) (n int, done bool, _ error) {
+	t := f.t
+	t.mu.Lock()
+	base, isClean := f.base, !f.isDirty()
+	blob := f.holdBlob()
+	t.mu.Unlock()
+	if blob == nil {
+		return 0, false, nil
+	}
+	defer blob.Release()
+	want := record.Range{Off: off, Len: int64(len(p))}.Clip(record.Range{Len: base.Size})
+	// A block of a changed file mostly comes from the old one.
+	if !isClean || want.Len == 0 || len(blob.Missing(want)) == 0 || blob.Follows() || !t.ahead.scatter.IsStray(base.Stamp(), base.Size, want) {
+		return 0, false, nil
+	}
+	err := f.wherever(ctx, func(ref record.Ref) error {
+		fetch := transfer.Fetch{Session: t.session, File: ref, Stamp: base.Stamp(), Size: base.Size, Dense: true}
+		_, err := fetch.Range(ctx, lbfsproto.Urgent, p[:want.Len], off)
+		return err
+	})
+	if err != nil {
+		return 0, !errors.Is(err, linux.ESTALE), err // the usual way finds out what has become of the version
+	}
+	t.Fetched.Add(want.Len)
+	return int(want.Len), true, nil
 }
 
 // A versionReader reads a file with all its drafts, or only with those up to top, which are being sent.

@@ -20,12 +20,19 @@ func (c *call) tmpCopy(r *record.TmpCopy) error {
 	if err := c.Writable(); err != nil {
 		return err
 	}
+	if record.Total(r.Ranges) > c.TempSize {
+		return errTooLarge
+	}
 	h, err := c.file(&r.File)
 	if err != nil {
 		return err
 	}
 	defer h.release()
-	pieces := record.Cut([]record.Range{{Off: r.To, Len: r.Len}}, record.PieceSize)
+	var pieces []record.Range
+	for _, from := range r.Ranges {
+		pieces = append(pieces, record.Range{Off: from.Off + r.Shift, Len: from.Len})
+	}
+	pieces = record.Cut(pieces, record.PieceSize)
 	sums := make([]record.Sum, len(pieces))
 	for i, p := range pieces {
 		if err := c.ctx.Err(); err != nil {
@@ -34,7 +41,7 @@ func (c *call) tmpCopy(r *record.TmpCopy) error {
 		err := c.withBuffer(p.Len, func(buf []byte) error {
 			var data []byte
 			changed, err := c.withFile(h, r.Stamp, func(f *reading) (err error) {
-				data, err = readUpTo(f, buf, r.Off+p.Off-r.To)
+				data, err = readUpTo(f, buf, p.Off-r.Shift)
 				return err
 			})
 			r.Reply.Changed = changed || len(data) < len(buf)

@@ -39,7 +39,8 @@ type Change struct {
 
 	journal    *Journal
 	versions   versions
-	entry      host.FD // None until there is something to put in it
+	zeros      []record.Range // blocks that are zeros before and after, and become holes
+	entry      host.FD        // None until there is something to put in it
 	name       string
 	overflow   bool  // the entry is on the export's disk
 	sumsStored int64 // bytes of them that are in the entry
@@ -119,6 +120,9 @@ func (c *Change) compare() error {
 				continue
 			}
 			v.Same = record.Extend(v.Same, b)
+			if b.Len == blockSize && b.End() <= v.OldSize && isZero(block) {
+				c.zeros = record.Extend(c.zeros, b)
+			}
 			_, _ = same.Write(block) // it cannot fail
 		}
 		for _, d := range dirty {
@@ -240,6 +244,11 @@ func (c *Change) write() error {
 	})
 	if err != nil || c.Append {
 		return err
+	}
+	for _, r := range c.zeros {
+		if c.File.NextData(r.Off, r.End()) < r.End() {
+			_ = c.File.Zero(r) // the bytes are right either way
+		}
 	}
 	size, _, err := c.File.Usage()
 	if err != nil || size >= c.Size && c.Size >= c.Old.Size { // what a program has appended meanwhile stays

@@ -33,7 +33,7 @@ var budgets = map[string]budget{
 	"cold":    {350e3, 60},
 	"warm":    {250, 4},
 	"status":  {500, 6},
-	"peek":    {30e3, 6},
+	"peek":    {12e3, 6},
 
 	"relink-write":  {1.6e6, 0},
 	"relink-read":   {2.3e6, 0},
@@ -56,14 +56,31 @@ var budgets = map[string]budget{
 	"touch-write":   {36e3, 270},
 	"touch-read":    {34e3, 60},
 
+	"relink-shared":  {1.7e6, 0},
+	"sqlite-shared":  {20e3, 20},
+	"reorder-shared": {8000, 12},
+	"regroup-shared": {100e3, 20},
+	"relabel-shared": {39e3, 16},
+	"relabel-again":  {39e3, 16},
+
+	"word-write":  {2000, 8},
+	"word-read":   {9000, 16},
+	"word-shared": {3500, 12},
+	"gzip-write":  {2000, 6},
+	"gzip-read":   {9000, 16},
+
+	"duplicate": {2000, 10},
+	"scatter":   {480e3, 110},
+	"sparse":    {1.2e6, 0},
+
 	"document": {2500, 8},
-	"zipped":   {200e3, 0},
+	"zipped":   {6000, 8},
 	"rebuild":  {32e3, 115},
 	"release":  {72e3, 330},
 }
 
 func TestLBFSKeepsToItsBytesAndRoundTrips(t *testing.T) {
-	jobs, err := choose("everyday,changes,paper", "", "lbfs")
+	jobs, err := choose("everyday,changes,rereads,deflated,unmoved,paper", "", "lbfs")
 	must(t, err)
 	guardAll(t, jobs, budgets)
 }
@@ -83,12 +100,15 @@ var burstBudgets = map[string]budget{
 	"transactions": {20e3, 30},
 	"modes":        {6000, 20},
 	"together":     {65e3, 30},
+	"duplicate":    {2000, 10},
 }
 
 func TestWriteBehindKeepsToItsBytesAndRoundTrips(t *testing.T) {
 	jobs, err := choose("bursts", "", "behind")
 	must(t, err)
-	guardAll(t, jobs, burstBudgets)
+	copies, err := choose("", "duplicate", "behind")
+	must(t, err)
+	guardAll(t, append(jobs, copies...), burstBudgets)
 }
 
 // One program alone would take two round trips for each of the 200 files.

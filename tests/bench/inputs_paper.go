@@ -25,6 +25,8 @@ var document = &input{"document", func(m maker) {
 		m.write(name, packDocument(m.t, text, zip.Store))
 		m.write(name+".zip", packDocument(m.t, text, zip.Deflate))
 	}
+	old[len(old)/20] = "Indeed " + old[len(old)/20]
+	m.write("word.zip", packDocument(m.t, old, zip.Deflate))
 }}
 
 func packDocument(t rig.T, paragraphs []string, method uint16) []byte {

@@ -67,7 +67,7 @@ func (l *lab) runLocally(t rig.T, r *rig.Rig, w *workload) reference {
 	}
 	tree, err := os.MkdirTemp(l.dir, "local-")
 	must(t, err)
-	shell(r, tree, strings.Join([]string{w.seed, w.warm, w.local, w.remote}, "\ncd \"$0\"\n"))
+	shell(r, tree, strings.Join([]string{w.seed, w.warm, w.earlier, w.local, w.remote}, "\ncd \"$0\"\n"))
 	ref := reference{out: shell(r, tree, w.act) + shell(r, tree, w.check), tree: tree}
 	ref.audit = shell(r, tree, w.audit)
 	if !w.writes && !w.verbs {

@@ -18,6 +18,7 @@ type scene struct {
 	trace bool
 
 	export     string
+	elsewhere  string     // where remote runs
 	dir        string     // where the client works
 	link       *rig.Link  // or nil
 	pull, push func()     // nil unless dir is a copy; push also waits for a mount that sends late
@@ -47,6 +48,7 @@ func shell(r *rig.Rig, dir, script string) string {
 func (s *scene) prepare(on *system) {
 	w := s.work
 	s.export = s.rig.Mkdir("export")
+	s.elsewhere = s.export
 	s.sh(s.export, w.seed)
 	on.start(s)
 	// sshfs would go on showing the old size for 20 s, and gains nothing by having read.
@@ -54,6 +56,9 @@ func (s *scene) prepare(on *system) {
 		call(s.pull)
 		s.sh(s.dir, w.warm)
 		call(s.push)
+		if w.earlier != "" {
+			s.rehearse()
+		}
 		// The compressor remembers megabytes, and would shrink a file that has
 		// just passed to almost nothing. A new connection has no such luck.
 		if s.mount != nil && s.link != nil {
@@ -65,6 +70,16 @@ func (s *scene) prepare(on *system) {
 		time.Sleep(time.Second)
 	}
 	s.sh(s.dir, w.local)
+}
+
+// rehearse makes the earlier change, and has the client read it over the slow link.
+func (s *scene) rehearse() {
+	s.link.SetShape(s.shape)
+	defer s.link.SetShape(rig.Shape{})
+	s.sh(s.export, s.work.earlier)
+	time.Sleep(noticeTime)
+	call(s.pull)
+	s.sh(s.dir, s.work.warm)
 }
 
 // perform runs the measured step, and returns what it cost and printed.
@@ -79,7 +94,7 @@ func (s *scene) perform() (result, string) {
 		before := len(s.mount.Log())
 		defer func() { s.t.Logf("%s", s.mount.Log()[before:]) }()
 	}
-	s.sh(s.export, w.remote)
+	s.sh(s.elsewhere, w.remote)
 	if w.remote != "" && s.mount != nil {
 		time.Sleep(noticeTime)
 	}

@@ -51,7 +51,11 @@ func startPlain(s *scene) {
 }
 
 func startLBFS(s *scene, client *rig.Rig, flags ...string) {
-	addr := s.reach(s.rig.ServeDir(s.export).Addr)
+	server := s.rig.ServeDir(s.export)
+	if s.work.byAnother {
+		s.elsewhere = s.rig.Mount(server.Addr).Dir
+	}
+	addr := s.reach(server.Addr)
 	if s.work.verbs {
 		s.dir = client.Mkdir("copy")
 		s.pull = func() { client.Run("-a", addr, "get", "-r", "/files", s.dir+"/files") }

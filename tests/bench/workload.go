@@ -17,7 +17,7 @@ type group struct {
 	chart  string    // its heading in the chart, if it is in it
 }
 
-var groups = []*group{everyday, changes, bursts, paper, speed}
+var groups = []*group{everyday, changes, rereads, deflatedFiles, unmoved, bursts, paper, speed}
 
 // A workload is one case: bash scripts, in the order in which they run. $IN is
 // the folder of inputs. Only act is timed, and bytes count from remote on.
@@ -27,17 +27,19 @@ type workload struct {
 	inputs []*input
 	needs  []string // programs
 
-	seed   string // fills the export
-	warm   string // on the client
-	local  string // on the client, for a system that copies
-	remote string // on the server
-	act    string // on the client; what it prints is checked
-	check  string // on the client; what it prints is checked
-	audit  string // on the server; what it prints is checked, in place of the tree
+	seed    string // fills the export
+	warm    string // on the client
+	earlier string // on the server, after which warm runs again
+	local   string // on the client, for a system that copies
+	remote  string // on the server
+	act     string // on the client; what it prints is checked
+	check   string // on the client; what it prints is checked
+	audit   string // on the server; what it prints is checked, in place of the tree
 
-	writes bool // act changes the tree, which is then checked on the server
-	verbs  bool // lbfs copies with get and put, and does not mount
-	long   bool // it makes many small requests, so a patient system takes long
+	writes    bool // act changes the tree, which is then checked on the server
+	byAnother bool // remote runs in a second mount, if the system is one of lbfs
+	verbs     bool // lbfs copies with get and put, and does not mount
+	long      bool // it makes many small requests, so a patient system takes long
 
 	shape rig.Shape
 	only  []*system                  // if not all that are compared on a slow link

@@ -80,7 +80,6 @@ func TestCopiesMixWithOtherCallsAsOnALocalDisk(t *testing.T) {
 				from := open(t, fmt.Sprint(dir, "/source", i), os.O_RDWR)
 				switch random.IntN(6) {
 				case 0:
-					end = 0
 					must(t, to.Truncate(0))
 					copyRange(t, to, from, 0, 0, size)
 					continue

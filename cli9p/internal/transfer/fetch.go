@@ -34,8 +34,13 @@ var ErrChanged error = &record.Error{Errno: linux.ESTALE, Text: "the file change
 
 var errMismatch error = &record.Error{Errno: linux.EBADMSG, Text: "the bytes that arrived do not have the SHA-256 that the server gave"}
 
-// smallFile is the size up to which a signature of all of the old version is cheap, and saves a round trip.
-const smallFile = 32 << 10
+const (
+	// smallFile is the size up to which a signature of all of the old version is cheap, and saves a round trip.
+	smallFile = 32 << 10
+
+	// longRead is the length above which a signature is dear enough to find out first whether it pays.
+	longRead = 2 * record.MaxData
+)
 
 // A Fetch reads one version of a file. Ranges may be read concurrently.
 type Fetch struct {
@@ -285,11 +290,16 @@ func (t *fetching) read(ctx context.Context, ranges []record.Range, signed, summ
 		var done, copied int64
 		var err error
 		first := func(coarse bool) (paid bool) {
+			if !coarse && ranges[0] == t.want && t.want.Len > longRead {
+				if ranges, coarse, err = t.sample(ctx, ranges[0]); err != nil {
+					return true
+				}
+			}
 			t.coarse = coarse
 			done, copied, err = t.readOnce(ctx, ranges, true, summed)
 			return err != nil || copied > done/64
 		}
-		if record.Total(ranges) <= 2*record.MaxData {
+		if record.Total(ranges) <= longRead {
 			first(false)
 		} else if gaveUp := t.Learned.signLong(ctx, first); gaveUp != nil {
 			return gaveUp
@@ -317,6 +327,29 @@ func (t *fetching) read(ctx context.Context, ranges []record.Range, signed, summ
 		})
 	}
 	return g.Wait()
+}
+
+// sample fetches a few slices of a range in which no chunk is known, and returns the rest.
+// barren says that they have nothing in common with the old version that a signature would find.
+func (t *fetching) sample(ctx context.Context, whole record.Range) (rest []record.Range, barren bool, _ error) {
+	const count, length = 16, 4 << 10
+	var samples []record.Range
+	for i := range int64(count) {
+		samples = append(samples, record.Range{Off: whole.Off + whole.Len/count*i, Len: length})
+	}
+	if err := t.read(ctx, samples, false, false); err != nil {
+		return nil, false, err
+	}
+	var joined []byte
+	for _, r := range samples {
+		joined = append(joined, r.In(t.buf, t.want.Off)...)
+	}
+	near := t.have.nearAll([]record.Range{whole}, t.Old, t.Size, record.MaxSpan)
+	buf, giveBack := Borrow(record.Total(near))
+	defer giveBack()
+	old, _ := t.Old.readJoined(buf, near)
+	found := delta.Sign(old, record.BlockSize(near), len(joined)).Match(joined)
+	return record.Without(whole, samples), len(found) == 0, nil
 }
 
 // readOnce makes one Read, and returns how many bytes it gave and how many of them were copies.

@@ -139,7 +139,7 @@ func (c *comparison) fetchAgainstEarlier(ctx context.Context, old *Version) (_ [
 	r := &record.ReadStreams{File: c.file, Streams: c.theirs, Old: excerpt}
 	form := make(chan *deflated.Form)
 	go func() { form <- deflated.Inflate(old.Data, c.ours) }()
-	err := c.session.Call(ctx, c.lane, r)
+	err := c.session.Call(ctx, c.laneForDiffs(), r)
 	return r.Reply, (<-form).Data, err
 }
 
@@ -155,6 +155,14 @@ func (c *comparison) fetchBySignatures(ctx context.Context, old *Version) (_ []r
 	}
 	_, have := c.found()
 	r := &record.ReadStreams{File: c.file, Streams: c.theirs, Have: have[:min(len(have), record.MaxList)]}
-	err := c.session.Call(ctx, c.lane, r)
+	err := c.session.Call(ctx, c.laneForDiffs(), r)
 	return r.Reply, base, err
+}
+
+// laneForDiffs keeps a reply that may be long from holding up the renewal of a lease.
+func (c *comparison) laneForDiffs() lbfsproto.Lane {
+	if record.Total(c.theirs) > callSize && c.lane == lbfsproto.Urgent {
+		return lbfsproto.Bulk
+	}
+	return c.lane
 }

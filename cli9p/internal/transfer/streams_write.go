@@ -47,12 +47,19 @@ func (b *Bundle) placeStreams(ctx context.Context, e effort) error {
 }
 
 func (b *Bundle) placeStreamsOf(ctx context.Context, c *Content) (err error) {
+	candidates := c.Like
+	if library, ok := b.Have.(Library); ok {
+		candidates = slices.Concat(candidates, library.About(c.Size))
+	}
+	if len(candidates) == 0 {
+		return nil
+	}
 	streams := deflated.Find(c.Data, c.Size)
 	if len(streams) == 0 {
 		return nil
 	}
 	var w *record.WriteStreams
-	switch old, oldStreams := b.predecessor(c, streams); {
+	switch old, oldStreams := c.predecessor(streams, candidates); {
 	case oldStreams != nil:
 		if !slices.Contains(c.Like, old) { // what lies between the streams is like it too
 			c.Like = append(slices.Clip(c.Like), old)
@@ -98,12 +105,8 @@ func streamsWeight(writes ...*record.WriteStreams) (n int) {
 	return n
 }
 
-// predecessor returns the version that c is most likely an edit of, or nil; and its streams, if the client has all of it.
-func (b *Bundle) predecessor(c *Content, streams []deflated.Stream) (best *Version, bestStreams []deflated.Stream) {
-	candidates := c.Like
-	if library, ok := b.Have.(Library); ok {
-		candidates = slices.Concat(candidates, library.About(c.Size))
-	}
+// predecessor returns the candidate that c is most likely an edit of, or nil; and its streams, if the client has all of it.
+func (c *Content) predecessor(streams []deflated.Stream, candidates []*Version) (best *Version, bestStreams []deflated.Stream) {
 	bestScore := 0
 	for i, v := range candidates {
 		if v.Source.Stamp == 0 || slices.Index(candidates, v) < i {

@@ -30,6 +30,11 @@ type Options struct {
 	// the unsent bytes. See Cache.Sync.
 	WriteBehind bool
 
+	// Offline is WriteBehind that goes on while the server is away, with what is
+	// cached. Open then returns within a second if the folder has been used with
+	// that server before. See Cache.Pin.
+	Offline bool
+
 	// AdoptUnsent sends the changes that the folder has for another export to this
 	// one, as is right if that was restored or moved. They replace nothing: what
 	// does not fit is kept as a conflict.
@@ -54,7 +59,7 @@ func Open(ctx context.Context, addr string, o Options) (*Cache, error) {
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
 	t, err := tree.Open(ctx, tree.Config{
 		Addr: addr, Options: session.Options(o.Options), Dir: o.Dir, Size: cmp.Or(o.Size, 10<<30),
-		WriteBehind: o.WriteBehind, AdoptUnsent: o.AdoptUnsent,
+		WriteBehind: o.WriteBehind, Offline: o.Offline, AdoptUnsent: o.AdoptUnsent,
 	})
 	if err != nil {
 		return nil, err

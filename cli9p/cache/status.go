@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -25,6 +26,11 @@ type Status struct {
 	Plain     bool   `json:"plain"`             // the server lacks the extension
 
 	WriteBehind bool `json:"write_behind"` // it was asked for, and the server allows it
+
+	Offline     bool  `json:"offline"`          // it goes on without the server
+	Halted      bool  `json:"halted,omitempty"` // it will not use the server until someone acts; Problem says why
+	Pins        []Pin `json:"pins,omitempty"`
+	SafeToLeave bool  `json:"safe_to_leave"` // it works offline, and has pins, all of which are ready
 
 	// Unsent has each save and each refused change, and one change of each other file.
 	Unsent        []Unsent `json:"unsent"` // the refused ones and then the oldest, if there are very many
@@ -74,6 +80,10 @@ func (c *Cache) Status() Status {
 		Up:   Traffic{c.tree.Saved.Load(), t.RawSent, t.WireSent},
 		Down: Traffic{c.tree.Fetched.Load(), t.RawReceived, t.WireReceived},
 	}
+	s.Offline = t.Offline
+	s.Halted = errors.Is(t.Problem, session.ErrUnfit)
+	s.Pins = c.pins()
+	s.SafeToLeave = s.Offline && len(s.Pins) > 0 && !slices.ContainsFunc(s.Pins, func(p Pin) bool { return !p.Ready })
 	if t.Problem != nil {
 		s.Problem = t.Problem.Error()
 	}
@@ -84,7 +94,7 @@ func (c *Cache) Status() Status {
 		unsent := Unsent{ID: unsentPrefix + strconv.FormatUint(u.Number, 10), Path: "/" + u.Path, Size: u.Bytes, File: u.File}
 		if u.Err != nil {
 			unsent.Error = u.Err.Error()
-		} else if u.Late && t.Problem != nil {
+		} else if u.Late && t.Problem != nil && !t.Offline {
 			unsent.Error = session.ErrAway.Error()
 		}
 		s.Unsent = append(s.Unsent, unsent)

@@ -15,6 +15,7 @@ type cacheFlags struct {
 	size        units.Size
 	metrics     metricsFlag
 	writeBehind bool
+	offline     bool
 	adoptUnsent bool
 }
 
@@ -23,6 +24,7 @@ func (c *cacheFlags) addFlags(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&c.dir, "cache", "", "the cache `folder` (default under ~/.cache/lbfs, one for each export)")
 	cmd.Flags().Var(&c.size, "cache-size", "how much the cache may hold; unsent changes are kept even above it")
 	cmd.Flags().BoolVar(&c.writeBehind, "write-behind", false, "return from changes before the server has them; other clients still see them, and \"lbfs sync\" waits for them")
+	cmd.Flags().BoolVar(&c.offline, "offline", false, "write behind, and go on with what is cached while the server is away; see \"lbfs pin\"")
 	cmd.Flags().BoolVar(&c.adoptUnsent, "adopt-unsent", false, "send the cache's unsent changes here, though they were made to a folder that this one has replaced")
 	c.metrics.addFlags(cmd)
 }
@@ -47,7 +49,8 @@ func (c *cacheFlags) use(cmd *cobra.Command, g *globals, addr string, f func(*ca
 	}
 	tuneProcess(g.log)
 	opened, err := cache.Open(cmd.Context(), addr, cache.Options{
-		Options: g.clientOptions(cmd), Dir: c.dir, Size: int64(c.size), WriteBehind: c.writeBehind, AdoptUnsent: c.adoptUnsent,
+		Options: g.clientOptions(cmd), Dir: c.dir, Size: int64(c.size), WriteBehind: c.writeBehind,
+		Offline: c.offline, AdoptUnsent: c.adoptUnsent,
 	})
 	if errors.Is(err, cache.ErrBusy) {
 		return withExit(exitBusy, err)

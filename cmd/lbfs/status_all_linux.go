@@ -98,7 +98,9 @@ func summarize(ctx context.Context, m mounts.Mount) mountSummary {
 		return summary
 	}
 	summary.Status = &s
-	if !s.Connected {
+	if !s.Connected && s.Offline && !s.Halted {
+		summary.Note = "working offline"
+	} else if !s.Connected {
 		attend("not connected: %s", cmp.Or(s.Problem, "still trying"))
 	}
 	if i := slices.IndexFunc(s.Unsent, func(u cache.Unsent) bool { return u.Error != "" }); i >= 0 {

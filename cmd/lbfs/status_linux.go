@@ -70,7 +70,9 @@ func printStatus(w io.Writer, s cache.Status) error {
 	if s.Problem != "" {
 		fmt.Fprintf(table, "problem\t%s\n", oneLine(s.Problem))
 	}
-	if s.WriteBehind {
+	if s.Offline {
+		fmt.Fprint(table, "mode\twrite-behind, and works offline; see lbfs sync\n")
+	} else if s.WriteBehind {
 		fmt.Fprint(table, "mode\twrite-behind; see lbfs sync\n")
 	}
 	fmt.Fprintf(table, "unsent\t%s", unsentSummary(s))
@@ -78,15 +80,25 @@ func printStatus(w io.Writer, s cache.Status) error {
 		fmt.Fprintf(table, "; the oldest for %v", time.Duration(s.UnsentSeconds)*time.Second)
 	}
 	fmt.Fprintln(table)
+	fate := "being sent"
+	if !s.Connected {
+		fate = "waiting for the server"
+	}
 	for i, u := range s.Unsent {
 		if u.Error == "" && i >= listedWhileSent { // those that have failed come first
-			fmt.Fprintf(table, "\tand %d more, being sent\n", s.UnsentCount-i)
+			fmt.Fprintf(table, "\tand %d more, %s\n", s.UnsentCount-i, fate)
 			break
 		}
-		fmt.Fprintf(table, "\t%s (%s): %s\n", shown(u.Path), show.Size(u.Size), shown(cmp.Or(u.Error, "being sent")))
+		fmt.Fprintf(table, "\t%s (%s): %s\n", shown(u.Path), show.Size(u.Size), shown(cmp.Or(u.Error, fate)))
 	}
 	if len(s.Stranded) > 0 {
 		fmt.Fprintf(table, "stranded\t%s\n", oneLine(strandedSummary(s)))
+	}
+	for _, p := range s.Pins {
+		fmt.Fprintf(table, "pinned\t%s: %s\n", shown(p.Path), pinSummary(p))
+	}
+	if s.Offline || len(s.Pins) > 0 {
+		fmt.Fprintf(table, "safe to leave\t%s\n", shown(leavingSummary(s)))
 	}
 	fmt.Fprintf(table, "conflicts\t%d since mounting", s.Conflicts)
 	if s.Conflicts > 0 {

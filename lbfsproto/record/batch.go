@@ -97,6 +97,7 @@ type Step struct {
 	Victim              Slot // what is taken to have the new name
 	NoReplace, Exchange bool
 	Guard               bool // a regular file that is replaced is kept as a conflict, unless it is Victim, in its state
+	Yield               bool // or rather it stays, and the regular file that was to replace it is kept
 
 	// Of StepWrite.
 	Policy                    Policy

@@ -136,7 +136,7 @@ func (c *stepCoder) make(s *Step) {
 
 func (c *stepCoder) rename(s *Step) {
 	replaces := s.Victim != 0
-	flags(c.Coder, &s.Exact, &s.NoReplace, &s.Exchange, &s.Guard, &replaces)
+	flags(c.Coder, &s.Exact, &s.NoReplace, &s.Exchange, &s.Guard, &replaces, &s.Yield)
 	if replaces {
 		c.slot(&s.Victim, &c.lastVictim)
 	}

@@ -102,6 +102,8 @@ func (l *Log) planRemove(c Change) plan {
 		return plan{drop: slices.Clone(c.File.entries)}
 	case !c.Behind: // it may yet fail
 		return plan{add: l.newEntry(c)}
+	case !ok && c.Offline && c.File.wasMovedAside():
+		return planRemoveInstead(c)
 	case !ok:
 		return plan{drop: c.File.trailing(alterations...), add: l.newEntry(c)}
 	}
@@ -109,6 +111,27 @@ func (l *Log) planRemove(c Change) plan {
 	c.File = replacing.Victim
 	c.LastName = replacing.LastName
 	return plan{drop: drop, add: l.newEntry(c)}
+}
+
+// wasMovedAside reports whether f's last change is a rename within its folder that replaced nothing, and can be undone.
+func (f *File) wasMovedAside() bool {
+	last := f.trailing(record.StepRename)
+	if len(last) == 0 {
+		return false
+	}
+	e := last[len(last)-1]
+	return e.File == f && e.Behind && e.Victim == nil && e.Dir == e.NewDir && !f.attr.Mode.IsDir() && e.parking == nil
+}
+
+// planRemoveInstead turns such a rename into the removal that c is. An editor that
+// keeps the old file as a backup while it writes the new one then leaves no
+// backup, and another's version stays under the name.
+func planRemoveInstead(c Change) plan {
+	rename := c.File.entries[len(c.File.entries)-1]
+	c.Dir = rename.Dir
+	c.Name = rename.Name
+	c.WasRead = false // what it would wait for comes after it
+	return plan{amend: rename, amended: c}
 }
 
 // planReplace is for a rename that takes another file's last name.

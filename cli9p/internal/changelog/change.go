@@ -41,12 +41,17 @@ type Change struct {
 	// Behind says that the call has returned, or is about to, without the server's answer.
 	Behind bool
 
+	// Offline says that it is a change of a cache that goes on without the server,
+	// and so may meet changes there of any age.
+	Offline bool
+
 	// Suspect says that a write may be damaged, or made already, or lie over a
 	// version that the server never had. So it must replace nothing.
 	Suspect bool
 
 	NoReplace, Exchange bool // as for renameat2
 	Guard               bool // if the rename replaces a version that this client has not seen, that is kept
+	Yield               bool // or rather that stays, and File is kept
 	Unseen              bool // and Victim's is such a version
 	LastName            bool // the file that loses a name has no other
 	WasRead             bool // the file that is removed has been read here, so an earlier change may have its bytes

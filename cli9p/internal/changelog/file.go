@@ -25,6 +25,9 @@ type File struct {
 	pin  record.Pin
 	lost bool // another took the name that it was to be made under
 
+	mending  bool // its refused changes are not to be tried again
+	followed bool // it has been moved on the server, which has changed its stamp
+
 	entries []*Entry // that have it as their File or Victim, in order
 	inside  int      // entries that have it as their Dir or NewDir
 	savedIn uint64   // the segment that has its present record, or zero

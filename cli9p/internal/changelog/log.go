@@ -89,6 +89,7 @@ type Effect struct {
 	Entry *Entry
 	IsNew bool // Entry was not in the log before
 
+	Recast   *Change        // what Entry was before, if it has become a change of another kind
 	Gone     []*Entry       // have left the log, and their drafts are no longer needed
 	Obsolete []*draft.Draft // of entries that stay
 }
@@ -137,8 +138,10 @@ func (l *Log) carryOut(p *plan) Effect {
 			effect.Obsolete = []*draft.Draft{e.Draft}
 			e.parking = nil // it may have been refused for those bytes
 		}
-		l.bytes += p.amended.Bytes() - e.Bytes()
-		e.Change = p.amended
+		if e.Kind != p.amended.Kind {
+			effect.Recast = new(e.Change)
+		}
+		l.amend(e, func(c *Change) { *c = p.amended })
 	}
 	if e := p.add; e != nil {
 		l.link(e)

@@ -42,7 +42,9 @@ func (l *Log) Retry() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for e := l.first; e != nil; e = e.next {
-		e.parking = nil
+		if !e.File.mending {
+			e.parking = nil
+		}
 	}
 	l.poke()
 }

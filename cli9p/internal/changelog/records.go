@@ -59,7 +59,7 @@ func (r *entryRecord) code(c *coder) {
 	num(c, &r.number)
 	num(c, &r.Kind)
 	c.flags(&r.Behind, &r.late, &r.Suspect, &r.refused, &r.hasDraft, &hasExtra,
-		&r.NoReplace, &r.Exchange, &r.Guard, &r.Unseen, &r.LastName, &r.Override, &r.WasRead)
+		&r.NoReplace, &r.Exchange, &r.Guard, &r.Unseen, &r.LastName, &r.Override, &r.WasRead, &r.Offline, &r.Yield)
 	for _, file := range []*uint64{&r.file, &r.dir, &r.newDir, &r.victim} {
 		num(c, file)
 	}

@@ -3,6 +3,7 @@
 package changelog
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -79,6 +80,8 @@ type taking struct {
 
 	refused []*Entry // so far, that later removals may have been counting on
 
+	pulled map[*Entry]bool // into the flight, ahead of their turn
+
 	flight         Flight
 	steps, extents int
 	oneGroup       bool // the flight takes only writes that merge with those that it has
@@ -92,6 +95,9 @@ func (t *taking) scan() bool {
 		if e.refusedAfter != 0 {
 			t.refused = append(t.refused, e)
 		}
+		if t.pulled[e] {
+			continue
+		}
 		if e.flight == nil {
 			parking, retried := t.parkingOf(e)
 			if retried {
@@ -102,6 +108,7 @@ func (t *taking) scan() bool {
 				continue
 			}
 			if t.passed.against(&e.Change) == nil && t.countedOnBy(e) == nil && t.isDue(e) && t.add(e) {
+				t.pullPatches(e)
 				continue
 			}
 		}
@@ -125,11 +132,11 @@ func (t *taking) parkingOf(e *Entry) (_ *parking, retried bool) {
 			p = refused.parking
 		}
 	}
-	if p == nil || p.refused == e && t.now.After(p.retryAt) {
+	if p == nil || p.refused == e && t.now.After(p.retryAt) && !e.File.mending {
 		e.parking = nil
 		return nil, false
 	}
-	if e.isAwaited() && e.waiter.since.After(p.at) {
+	if e.isAwaited() && e.waiter.since.After(p.at) && !p.refused.File.mending {
 		p.refused.parking = nil
 		e.parking = nil
 		return nil, p.refused != e
@@ -157,7 +164,9 @@ func (t *taking) leaveParked(e *Entry, p *parking) {
 		return
 	}
 	t.parked.add(e)
-	t.wakeAt(p.retryAt)
+	if !p.refused.File.mending {
+		t.wakeAt(p.retryAt)
+	}
 	if e.parking == nil {
 		l.broadcast()
 	}
@@ -218,6 +227,33 @@ func (t *taking) add(e *Entry) bool {
 		t.flight.NameBytes += len(e.Extra.Target) + len(e.Extra.Xattr.Name) + len(e.Extra.Xattr.Value)
 	}
 	return true
+}
+
+// pullPatches adds the later patches of e's file to e's group, if they have waited offline.
+// Bytes that were written many times are then sent once, and make at most one conflict.
+func (t *taking) pullPatches(e *Entry) {
+	const waited = 2 * time.Second
+	if !e.Offline || e.Draft == nil || e.isLarge() || t.now.Sub(e.logged) < waited {
+		return
+	}
+	group := &t.flight.Groups[len(t.flight.Groups)-1]
+	entries := e.File.entries
+	first, _ := slices.BinarySearchFunc(entries, e.Number+1, func(e *Entry, n uint64) int { return cmp.Compare(e.Number, n) })
+	for _, later := range entries[first:] {
+		if !group.canMerge(later) || !later.Draft.IsPatch() || later.flight != nil || later.isLarge() || t.now.Sub(later.logged) < waited {
+			return
+		}
+		if t.extents+len(later.Draft.Extents) > maxExtents {
+			return
+		}
+		if t.pulled == nil {
+			t.pulled = map[*Entry]bool{}
+		}
+		t.pulled[later] = true
+		t.extents += len(later.Draft.Extents)
+		t.flight.bytes += later.Bytes()
+		*group = append(*group, later)
+	}
 }
 
 // canMerge reports whether the write e can go as one with the group.

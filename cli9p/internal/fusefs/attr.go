@@ -101,7 +101,7 @@ func (m *Mount) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Sta
 func (m *Mount) StatFs(cancel <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
 	ctx := newRequest(cancel, in.Pid)
 	defer ctx.finish()
-	if !m.tree.Connected() { // umount and df ask, and must not hang
+	if !m.tree.Connected() && !m.tree.WorksOffline() { // umount and df ask, and must not hang
 		return fuse.Status(unix.EHOSTDOWN)
 	}
 	s, err := m.node(in.NodeId).StatFS(ctx)
@@ -143,6 +143,8 @@ func (m *Mount) GetXAttr(cancel <-chan struct{}, in *fuse.InHeader, name string,
 		return fit(dest, m.opts.Status())
 	case name == syncXattr && m.isOwner(in):
 		return fit(dest, m.opts.Sync(ctx))
+	case m.isPinRequest(in, name):
+		return m.servePin(ctx, n, name, dest)
 	case !isServed(name):
 		return 0, fuse.ENOTSUP
 	}

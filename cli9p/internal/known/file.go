@@ -219,7 +219,7 @@ func (c *Cache) learn(tk ticket, a *record.Attr, leased bool) *File {
 		f.edition++
 	}
 	if home := f.place().Dir; home != nil && f.attr != *a {
-		home.folder.saved = false
+		home.noteUnsaved()
 	}
 	f.attr = *a
 	f.attr.Sole = false

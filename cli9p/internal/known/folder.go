@@ -18,7 +18,8 @@ type folder struct {
 	delegated uint64 // the session in which this client has the sole right to them, or zero
 	epoch     uint64 // counts the leases
 	complete  bool   // a name that is not in entries is absent
-	saved     bool   // the disk has the listing as it is
+	whole     bool   // it once was, and the entries have followed what has been heard since
+	recalled  bool   // the disk has been asked for them
 	large     bool   // too large to be listed for the sake of one name
 
 	newestMS     int64 // the last change to an entry, when it was last listed whole
@@ -32,6 +33,9 @@ type folder struct {
 	used       Tick
 	calledBack Tick // when somebody else last changed any entry
 }
+
+// noEpoch is that of an entry which was learned under no lease of this process.
+const noEpoch = 0
 
 type entry struct {
 	file       *File  // nil for a name that is absent
@@ -62,6 +66,9 @@ func (f *File) isLeased() bool {
 
 // cachedEntry returns what a name leads to, if that can be trusted.
 func (f *File) cachedEntry(name string) (_ *File, ok bool) {
+	if f.cache.server.IsOffline() {
+		return f.offlineEntry(name)
+	}
 	d := f.folder
 	e, known := f.entries()[name]
 	_, stale := d.stale[name]
@@ -132,7 +139,7 @@ func (f *File) bind(tk ticket, name string, a *record.Attr, leased bool) (child 
 
 func (f *File) setEntry(name string, child *File, leased bool) {
 	d := f.folder
-	d.saved = false
+	f.noteUnsaved()
 	e := f.entries()[name]
 	if e.file != nil && e.file != child {
 		e.file.lost(Place{f, name})
@@ -174,6 +181,8 @@ func (f *File) fill(tk ticket, a *record.Attr, listing []record.Entry) []Child {
 	}
 	// Not before, or a name whose entry has been overtaken would be taken to be absent.
 	d.complete = leased
+	d.whole = true
+	f.noteUnsaved()
 	d.large = len(listing) > record.MaxEntries/2
 	d.newestMS = listdiff.Newest(listing)
 	d.unrelistable = !leased
@@ -271,15 +280,4 @@ func inRun(e record.Entry, isSame bool) record.Entry {
 		e.Attr.Rewrite = 0
 	}
 	return e
-}
-
-// SaveListings keeps the listings for the next process, with this one's changes.
-func (c *Cache) SaveListings() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for _, f := range c.sweep() {
-		if f.folder.complete && !f.folder.saved {
-			c.disk.SaveListing(f.id, f.remembered(), c.run)
-		}
-	}
 }

@@ -20,6 +20,7 @@ func (silentServer) Call(context.Context, lbfsproto.Lane, ...record.Record) erro
 	return linux.EHOSTDOWN
 }
 func (silentServer) Revision() int        { return 2 }
+func (silentServer) IsOffline() bool      { return false }
 func (silentServer) Lease() time.Duration { return time.Second }
 
 var rootAttr = record.Attr{ID: record.ID{Ino: 1}, Mode: p9.ModeDirectory, Leased: true}

@@ -4,7 +4,8 @@
 //
 // lease.go says when the knowledge can be trusted, lookup.go and list.go fetch
 // it, and change.go takes in the answers to this client's own changes. relist.go
-// catches up on many folders at once, and pack.go bounds the memory.
+// catches up on many folders at once, pack.go bounds the memory, and disk.go
+// keeps listings for later.
 package known
 
 import (
@@ -24,6 +25,8 @@ type Server interface {
 	Lease() time.Duration
 	// Revision returns that of the records which it takes. It must not block.
 	Revision() int
+	// IsOffline reports whether it is away, and what was last heard is to be trusted. It must not block.
+	IsOffline() bool
 }
 
 // A Disk keeps what outlives the process. A *store.Store is one. It may be called under Cache.mu.
@@ -41,6 +44,7 @@ type Cache struct {
 
 	server Server
 	disk   Disk
+	saving sync.Mutex // held while listings are saved; taken before mu
 
 	// mu guards the fields below, and those of every File and folder. It is never
 	// held while the server is asked. Exported methods take it, and the others
@@ -52,12 +56,14 @@ type Cache struct {
 	files     map[uint64]weak.Pointer[File] // by inode number; a File lives while a listing or a user has it
 	packing   packing
 	relisting relisting
+	unsaved   map[*File]struct{} // folders whose listings the disk lacks
 }
 
 // New returns a cache that knows only what a server said in its greeting.
 func New(server Server, disk Disk, hello record.HelloReply) *Cache {
 	c := &Cache{server: server, disk: disk, leases: newLeases(), files: map[uint64]weak.Pointer[File]{}}
 	c.packing = packing{unpacked: map[*File]struct{}{}, doubted: map[uint64]bool{}}
+	c.unsaved = map[*File]struct{}{}
 	c.relisting.calledBack = map[*File]struct{}{}
 	c.Reset(hello)
 	c.Root = c.newFile(&hello.Root)

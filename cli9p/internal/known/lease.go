@@ -106,6 +106,9 @@ func (c *Cache) distrust(k key) *File {
 
 // isTrusted reports whether f's attributes can be used without asking.
 func (f *File) isTrusted() bool {
+	if f.cache.server.IsOffline() {
+		return !f.gone
+	}
 	if f.leased != f.cache.leases.generation || f.cache.server.Lease() == 0 {
 		return false
 	}

@@ -14,6 +14,19 @@ var ErrLargeFolder = errors.New("the folder is too large to be listed ahead")
 
 // List returns the entries of the folder f, by name.
 func (f *File) List(ctx context.Context, lane lbfsproto.Lane) ([]Child, error) {
+	if children, ok := f.offlineListing(); ok {
+		return children, nil
+	}
+	children, err := f.list(ctx, lane)
+	if f.cache.hasGoneOffline(err) {
+		if children, ok := f.offlineListing(); ok {
+			return children, nil
+		}
+	}
+	return children, err
+}
+
+func (f *File) list(ctx context.Context, lane lbfsproto.Lane) ([]Child, error) {
 	if err := f.awaitListing(ctx, ""); err != nil {
 		return nil, err
 	}
@@ -83,16 +96,13 @@ func (f *File) fetchListing(ctx context.Context, lane lbfsproto.Lane) ([]Child, 
 	c := f.cache
 	old := f.oldPage()
 	c.mu.Lock()
-	tk, run := c.leases.takeTicket(), c.run
+	tk := c.leases.takeTicket()
 	first := &record.List{Dir: f.ref(), Have: digest(old)}
 	c.mu.Unlock()
 
 	dir, listing, err := c.fetchPages(ctx, lane, first)
-	isSaved := err == nil && dir.Leased && !first.Reply.Same
 	if first.Reply.Same {
 		listing = old
-	} else if isSaved {
-		c.disk.SaveListing(f.id, listing, run)
 	}
 
 	c.mu.Lock()
@@ -102,9 +112,7 @@ func (f *File) fetchListing(ctx context.Context, lane lbfsproto.Lane) ([]Child, 
 		f.folder.large = f.folder.large || errors.Is(err, ErrLargeFolder)
 		return nil, err
 	}
-	children := f.fill(tk, &dir, listing)
-	f.folder.saved = isSaved
-	return children, nil
+	return f.fill(tk, &dir, listing), nil
 }
 
 // fetchPages returns a folder's attributes and all its entries, starting with the request r.

@@ -48,6 +48,14 @@ func (f *File) lacksListing() bool {
 // Lookup returns the entry name of the folder f, or nil if there is none. Unless
 // the entry is a folder, its attributes are current too.
 func (f *File) Lookup(ctx context.Context, name string) (*File, error) {
+	child, err := f.lookup(ctx, name)
+	if f.cache.hasGoneOffline(err) {
+		return f.lookup(ctx, name)
+	}
+	return child, err
+}
+
+func (f *File) lookup(ctx context.Context, name string) (*File, error) {
 	if err := f.awaitListing(ctx, name); err != nil {
 		return nil, err
 	}
@@ -88,10 +96,8 @@ func (f *File) currentEntry(name string) (child *File, ok bool) {
 // lookupWithListing asks for all of a small folder, since a program that wants one name will want more.
 func (f *File) lookupWithListing(ctx context.Context, name string) (child *File, _ error) {
 	old := f.oldPage()
-	var run uint32
 	var r *record.Lookup
 	err := f.ask(ctx, lbfsproto.Urgent, func() []record.Record {
-		run = f.cache.run
 		r = &record.Lookup{Dir: f.ref(), Name: name, Listing: true, Have: digest(old)}
 		return []record.Record{r}
 	}, func(tk ticket) {
@@ -104,13 +110,9 @@ func (f *File) lookupWithListing(ctx context.Context, name string) (child *File,
 			f.fill(tk, &r.Reply.Dir, old)
 		default:
 			f.fill(tk, &r.Reply.Dir, page.Entries)
-			f.folder.saved = true
 		}
 		child = f.entries()[name].file
 	})
-	if err == nil && r.Reply.Page != nil && !r.Reply.Page.Same {
-		f.cache.disk.SaveListing(f.id, r.Reply.Page.Entries, run)
-	}
 	return child, err
 }
 
@@ -169,6 +171,14 @@ func records(lookups []*record.Lookup) []record.Record {
 // Refresh makes f's attributes current. For what is not a folder it asks by
 // name, and fails with ErrMoved if the name no longer leads to f.
 func (f *File) Refresh(ctx context.Context) error {
+	err := f.refresh(ctx)
+	if f.cache.hasGoneOffline(err) {
+		return f.refresh(ctx)
+	}
+	return err
+}
+
+func (f *File) refresh(ctx context.Context) error {
 	state := f.State()
 	place := f.Place()
 	switch {

@@ -211,6 +211,8 @@ func (c *Cache) forgetListings() {
 		d.packs = nil
 		d.stale = nil
 		d.complete = false
+		d.whole = false
+		d.recalled = false
 	}
 }
 

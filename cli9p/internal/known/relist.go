@@ -42,6 +42,8 @@ type oldListing struct {
 	attr    record.Attr
 	entries []record.Entry
 	sinceMS int64
+
+	hasChanged bool // by the reply
 }
 
 func (c *Cache) noteCalledBack(dir *File) {
@@ -67,7 +69,7 @@ func (f *File) mayRelist() bool {
 func (f *File) needsRelist(wantsAll bool) bool {
 	c, d := f.cache, f.folder
 	switch {
-	case c.server.Revision() < 2 || !c.hasLeases || !f.mayRelist():
+	case c.server.Revision() < 2 || c.server.IsOffline() || !c.hasLeases || !f.mayRelist():
 		return false
 	case d.complete && d.leased == c.leases.generation && len(d.stale) <= maxAlong:
 		return !d.large && len(c.relisting.calledBack) > fewCalledBack
@@ -96,14 +98,10 @@ func (f *File) relist(ctx context.Context, lane lbfsproto.Lane, wantsAll bool) e
 		r.Folders = append(r.Folders, listdiff.Describe(old.path, &old.attr, old.entries, old.sinceMS))
 	}
 	err := c.server.Call(ctx, lane, r)
-	var changed []*oldListing
 	if err == nil && len(r.Reply) == len(r.Folders) {
-		changed = g.settle(tk, r.Reply)
+		g.settle(tk, r.Reply)
 	}
 	g.end()
-	for _, l := range changed {
-		c.disk.SaveListing(l.attr.ID, l.entries, g.run)
-	}
 	if ctx.Err() != nil || errors.Is(err, linux.EHOSTDOWN) {
 		return err
 	}
@@ -113,7 +111,6 @@ func (f *File) relist(ctx context.Context, lane lbfsproto.Lane, wantsAll bool) e
 // A gathering is the folders of one Relist. Its methods need Cache.mu, unless they say otherwise.
 type gathering struct {
 	cache    *Cache
-	run      uint32
 	loading  chan struct{}
 	listings []*oldListing // a folder comes after the one whose listing it is known from
 	marked   []*File       // as loading
@@ -130,7 +127,7 @@ func (f *File) gather(mayBeLarge bool) *gathering {
 		along = min(r.along*alongGrowth, record.MaxRelisted-1)
 	}
 	g := &gathering{
-		cache: c, run: c.run, loading: make(chan struct{}),
+		cache: c, loading: make(chan struct{}),
 		folders: along + 1, entries: along * entriesAlong, visits: along * visitsAlong, pathBytes: maxRelistPaths,
 	}
 	first := f.oldListing()
@@ -194,7 +191,7 @@ func (g *gathering) consider(dir *File) *oldListing {
 // addBelow adds the folders below top that are out of date, the nearest first.
 func (g *gathering) addBelow(top *oldListing) {
 	for todo := []*oldListing{top}; len(todo) > 0 && !g.isFull(); todo = todo[1:] {
-		if at := todo[0]; at.file != nil && (at.file.folder.complete || at.entries == nil) {
+		if at := todo[0]; at.file != nil && (at.file.folder.whole || at.entries == nil) {
 			todo = append(todo, g.considerKnown(at.file)...)
 		} else {
 			todo = append(todo, g.considerSaved(at)...)
@@ -236,7 +233,7 @@ func (g *gathering) considerSaved(parent *oldListing) (next []*oldListing) {
 
 // oldListing returns the last whole listing of the folder f, with what has been heard since, or nil.
 func (f *File) oldListing() *oldListing {
-	if f.folder.complete {
+	if f.folder.whole {
 		return &oldListing{file: f, path: f.path(), attr: f.attr, entries: f.remembered(), sinceMS: f.folder.newestMS}
 	}
 	old := f.cache.savedListing(f.path(), &f.attr)
@@ -258,8 +255,8 @@ func (c *Cache) savedListing(path string, dir *record.Attr) *oldListing {
 	return &oldListing{path: path, attr: *dir, entries: entries, sinceMS: listdiff.Newest(entries)}
 }
 
-// settle takes in the reply, and returns the listings that have changed. It takes Cache.mu for each.
-func (g *gathering) settle(tk ticket, reply []record.ListingNews) (changed []*oldListing) {
+// settle takes in the reply. It takes Cache.mu for each.
+func (g *gathering) settle(tk ticket, reply []record.ListingNews) {
 	for i, old := range g.listings {
 		news := &reply[i]
 		var ok bool
@@ -268,13 +265,12 @@ func (g *gathering) settle(tk ticket, reply []record.ListingNews) (changed []*ol
 		}
 		if ok && !news.Same {
 			old.attr = news.Dir
-			changed = append(changed, old)
+			old.hasChanged = true
 		}
 		old.attr.Leased = true
 		old.attr.Sole = news.Sole
 		g.take(tk, old, ok)
 	}
-	return changed
 }
 
 // take takes in a listing if it is now the present one. It takes Cache.mu.
@@ -289,9 +285,11 @@ func (g *gathering) take(tk ticket, l *oldListing, isPresent bool) {
 	switch {
 	case f == nil || f.id != l.attr.ID || f.folder == nil:
 	case isPresent:
-		wasSaved := f.folder.saved || !f.folder.complete
+		_, wasUnsaved := c.unsaved[f]
 		f.fill(tk, &l.attr, l.entries)
-		f.folder.saved = wasSaved
+		if !wasUnsaved && !l.hasChanged {
+			f.noteSaved()
+		}
 	default:
 		f.folder.unrelistable = true
 	}

@@ -236,6 +236,7 @@ func (b *batch) step(g changelog.Group) record.Step {
 		s.NoReplace = e.NoReplace && !e.Behind // its program has gone on, so Guard keeps what has come since
 		s.Exchange = e.Exchange
 		s.Guard = e.Guard
+		s.Yield = e.Yield
 		if b.hasVictim(e) {
 			s.Victim = b.slotOf[e.Victim]
 		}

@@ -115,6 +115,8 @@ func (b *bench) Departing(f *changelog.Flight) func(*Outcome) {
 
 func (b *bench) Resembles(*changelog.File) []record.Stamp { return nil }
 
+func (b *bench) CanRemake(*changelog.File) bool { return false }
+
 func (b *bench) WasWritten(*changelog.File) bool { return false }
 
 func (b *bench) Version(_ context.Context, g changelog.Group) (io.ReaderAt, int64, bool) {

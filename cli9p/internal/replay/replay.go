@@ -39,6 +39,9 @@ type Owner interface {
 	// file since its changes were made, even if its stamp does not show that.
 	WasWritten(*changelog.File) bool
 
+	// CanRemake reports whether all of a file is at hand, so that it can be made anew.
+	CanRemake(*changelog.File) bool
+
 	// Version returns all of the version that a group's writes made. If part of
 	// what they lay over cannot be had, data is nil, and replaced says whether
 	// that is because the server's file has other bytes there now.

@@ -214,6 +214,11 @@ var (
 
 // judge decides about a change that the server has not made.
 func (a *attempt) judge(ctx context.Context, o *Outcome, e *changelog.Entry, refusal *record.Error) changelog.Verdict {
+	if e.Offline && a.batch != nil && a.session.Revision() >= 2 {
+		if verdict, ok := a.judgeOffline(ctx, e, refusal.Errno); ok {
+			return verdict
+		}
+	}
 	again := changelog.Verdict{Fate: changelog.Again}
 	void := func(why error) changelog.Verdict { return changelog.Verdict{Fate: changelog.Void, Err: why} }
 	errno := refusal.Errno
@@ -275,7 +280,8 @@ func (a *attempt) rebase(o *Outcome, e *changelog.Entry) bool {
 	if f == nil || f.Gone || len(f.Written) > 0 || f.Attr.Stamp() == f.Before.Stamp() {
 		return false
 	}
-	f.Exact = LooksSame(&f.Before, &f.Attr) && !a.owner.WasWritten(e.File) && (!e.Late || differInAttributes(&f.Before, &f.Attr))
+	f.Exact = LooksSame(&f.Before, &f.Attr) && !a.owner.WasWritten(e.File) &&
+		(!e.Late || differInAttributes(&f.Before, &f.Attr) || e.File.WasFollowed())
 	return f.Exact
 }
 
@@ -294,7 +300,7 @@ func (a *attempt) relocate(ctx context.Context, e *changelog.Entry) (moved bool)
 		if dir == nil || dir == a.log.Root {
 			continue
 		}
-		r := &record.Locate{ID: dir.Describe().Attr.ID}
+		r := &record.Locate{ID: dir.Describe().Attr.ID, Thorough: e.Offline && a.session.Revision() >= 2}
 		if r.ID != (record.ID{}) && a.session.Call(ctx, lbfsproto.Urgent, r) == nil && r.Reply.Path != "" && r.Reply.Path != dir.Path() {
 			dir.Move(a.log.Root, r.Reply.Path)
 			moved = true

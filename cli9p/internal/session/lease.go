@@ -70,7 +70,7 @@ func (s *Session) tend(ctx context.Context, l *link) {
 			return
 		case <-watch.C:
 			// A plain server may be slow to answer even a ping.
-			if quiet := l.silence(); quiet > s.cfg.Timeout || quiet > maxSilence && l.plain == nil {
+			if quiet := l.silence(); quiet > s.cfg.Timeout || quiet > s.maxSilence() && l.plain == nil {
 				l.quiet = quiet
 				return
 			}

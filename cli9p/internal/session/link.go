@@ -21,6 +21,8 @@ import (
 
 var errOtherExport = errors.New("the server now exports another folder")
 
+func isUnfit(err error) bool { return errors.Is(err, errOtherExport) || errors.Is(err, ErrUnfit) }
+
 // A link is one connection, ready for calls.
 type link struct {
 	conn   *conn.Conn
@@ -100,8 +102,15 @@ func (s *Session) greet(ctx context.Context, l *link) error {
 		return fmt.Errorf("attach %q: %w", s.cfg.Aname, err)
 	}
 	// An empty mount point in place of the export must not look like an export that was emptied.
-	if known := s.Info().Root.ID; known != (record.ID{}) && known != hello.Reply.Root.ID {
-		return errOtherExport
+	err := s.otherExport()
+	if known := s.Info().Root.ID; known == (record.ID{}) || known == hello.Reply.Root.ID {
+		err = s.inspect(ctx, l)
+	}
+	if err != nil {
+		if isUnfit(err) && l.plain == nil {
+			_ = l.call(ctx, lbfsproto.Urgent, &record.Bye{}) // or else others wait for this client for a term
+		}
+		return err
 	}
 	l.info = hello.Reply
 	if s.cfg.Holder != nil && (l.plain != nil || l.info.Session != hello.Resume) {

@@ -84,7 +84,7 @@ func (h *search) noteFailure(addr string, err error) {
 	h.s.update(func() {
 		i := slices.Index(h.addrs, addr)
 		isNews := h.causes[i] == nil || h.causes[i].Error() != err.Error()
-		if isNews && (dial.Permanent(err) || errors.Is(err, errOtherExport)) {
+		if isNews && (dial.Permanent(err) || isUnfit(err)) {
 			h.s.cfg.Logger.Error("cannot reconnect", "server", addr, "err", err)
 		}
 		h.causes[i] = err
@@ -137,8 +137,6 @@ func (h *search) attemptWith(ctx context.Context, addr string, o conn.Options, p
 	switch {
 	case errors.Is(err, context.DeadlineExceeded):
 		return nil, fmt.Errorf("%s did not answer within %v: %w", addr, patience, linux.ETIMEDOUT)
-	case errors.Is(err, errOtherExport):
-		return nil, fmt.Errorf("%w; put the old one back, or unmount and mount again to use the new one", err)
 	case err != nil:
 		return nil, err
 	}

@@ -11,6 +11,7 @@ import (
 	"io"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hugelgupf/p9/linux"
@@ -48,6 +49,8 @@ type Config struct {
 	// Delegating makes the holder take delegations, and trust its leases to the
 	// end of their term when the connection is lost.
 	Delegating bool
+
+	Offline *Offline // nil for a holder that needs its server
 }
 
 // An Identity is a client ID that outlives the process.
@@ -80,6 +83,8 @@ type Session struct {
 	done   chan struct{} // closed when run has returned
 	leases leases
 
+	isOffline atomic.Bool
+
 	numbers numbers
 	pace    pace
 
@@ -106,6 +111,9 @@ func Open(ctx context.Context, cfg Config) (*Session, error) {
 	} else {
 		_, _ = rand.Read(s.id[:]) // it cannot fail
 	}
+	if cfg.Offline.StartsAlone() {
+		return s, s.startAlone(ctx)
+	}
 	l, err := s.connect(ctx, 0)
 	if err != nil {
 		return nil, err
@@ -119,28 +127,11 @@ func Open(ctx context.Context, cfg Config) (*Session, error) {
 	return s, nil
 }
 
-// run owns the link: it tends it until it is lost, and then makes another.
+// run owns the link, which may be nil: it tends it until it is lost, and then makes another.
 func (s *Session) run(ctx context.Context, l *link) {
 	defer close(s.done)
 	defer s.update(func() { s.link, s.final, s.cause = nil, true, errors.New("the client is closed") })
-	for {
-		s.tend(ctx, l)
-		l.close()
-		if ctx.Err() != nil {
-			return
-		}
-		if !s.cfg.Delegating {
-			s.leases.suspend()
-		}
-		if s.leases.ended.Load() {
-			<-ctx.Done()
-			return
-		}
-		s.update(func() { s.link, s.away, s.cause = nil, time.Now().Add(-l.quiet), l.conn.Err() })
-		s.cfg.Logger.Warn("lost the server; reconnecting", "err", l.conn.Err())
-		if s.cfg.Holder != nil && !s.cfg.Delegating {
-			s.cfg.Holder.Suspend()
-		}
+	for l == nil || s.outlive(ctx, l) {
 		if l = s.reconnect(ctx); l == nil {
 			return
 		}
@@ -150,6 +141,33 @@ func (s *Session) run(ctx context.Context, l *link) {
 			s.cfg.Holder.Connected()
 		}
 	}
+}
+
+// outlive tends a link until it is lost, and reports whether the session goes on.
+func (s *Session) outlive(ctx context.Context, l *link) bool {
+	s.tend(ctx, l)
+	l.close()
+	if ctx.Err() != nil {
+		return false
+	}
+	if !s.cfg.Delegating {
+		s.leases.suspend()
+	}
+	if s.leases.ended.Load() {
+		<-ctx.Done()
+		return false
+	}
+	s.update(func() {
+		s.link = nil
+		s.away = time.Now().Add(-l.quiet)
+		s.cause = l.conn.Err()
+		s.isOffline.Store(s.cfg.Offline != nil)
+	})
+	s.cfg.Logger.Warn("lost the server; reconnecting", "err", l.conn.Err())
+	if s.cfg.Holder != nil && !s.cfg.Delegating {
+		s.cfg.Holder.Suspend()
+	}
+	return true
 }
 
 func (s *Session) update(f func()) {
@@ -163,6 +181,7 @@ func (s *Session) update(f func()) {
 func (s *Session) setLink(l *link) {
 	s.update(func() {
 		s.link = l
+		s.isOffline.Store(false)
 		s.info = l.info
 		s.limits = l.limits
 		s.revision = l.revision()
@@ -174,7 +193,7 @@ func (s *Session) await(ctx context.Context, failed *link) (*link, error) {
 	for {
 		s.mu.Lock()
 		l, changed, cause, final := s.link, s.changed, s.cause, s.final
-		left := s.cfg.Timeout - time.Since(s.away)
+		left := s.patience() - time.Since(s.away)
 		s.mu.Unlock()
 		var expired <-chan time.Time
 		switch {

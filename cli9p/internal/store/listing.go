@@ -44,7 +44,7 @@ func (s *Store) Listing(dir record.ID) (entries []record.Entry, run uint32, ok b
 	return entries, run, true
 }
 
-// SaveListing remembers a folder's entries. When listings take more than their share of the cache, all others go.
+// SaveListing remembers a folder's entries. When listings take more than their share of the cache, all others go, unless they may be needed offline.
 func (s *Store) SaveListing(dir record.ID, entries []record.Entry, run uint32) {
 	inFirst := min(len(entries), record.MaxEntries)
 	first, err := record.EncodeEntries(entries[:inFirst])
@@ -60,12 +60,13 @@ func (s *Store) SaveListing(dir record.ID, entries []record.Entry, run uint32) {
 		rest = append(binary.LittleEndian.AppendUint32(rest, uint32(len(page))), page...)
 	}
 	size, share := int64(len(first)+len(rest)), max(s.limit/50, 1<<20)
-	if size > share {
+	mayDrop := s.mayDropListings()
+	if size > share && mayDrop {
 		return
 	}
 	firstKey, restKey := listingKeys(dir)
 	var batch leveldb.Batch
-	if s.listed.Add(size-int64(len(s.db.get(firstKey))+len(s.db.get(restKey)))) > share {
+	if s.listed.Add(size-int64(len(s.db.get(firstKey))+len(s.db.get(restKey)))) > share && mayDrop {
 		s.db.each(listingKey, func(k, _ []byte) error {
 			batch.Delete(k)
 			return nil

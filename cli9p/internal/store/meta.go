@@ -146,6 +146,8 @@ func (s *Store) keepSaving() (stop func()) {
 
 // save writes what is only in memory, after opening the database again if it has failed.
 func (s *Store) save() {
+	s.saving.Lock()
+	defer s.saving.Unlock()
 	if s.db.retryIsDue() || !s.Identity.isSaved() {
 		_ = s.mend() // what is still wrong shows in the writes that follow
 	}

@@ -46,7 +46,12 @@ type Store struct {
 	used, unsent atomic.Int64 // bytes in blobs, and in drafts
 	listed       atomic.Int64 // bytes of listings
 
+	isDetached atomic.Pointer[func() bool] // see KeepForOffline
+	saving     sync.Mutex                  // held by save; taken before Blob.mu
+	noting     sync.Mutex                  // held while a note is written
+
 	mu      sync.Mutex // guards the rest; taken after Blob.mu
+	pins    []string
 	blobs   map[uint64]*Blob
 	byStamp map[record.Stamp]*Blob
 	byPath  map[string]*Blob // the latest at each path
@@ -88,6 +93,7 @@ func (s *Store) open() (err error) {
 		return err
 	}
 	s.load()
+	s.loadPins()
 	s.makeRoom()
 	s.stop = s.keepSaving()
 	return nil
@@ -223,13 +229,20 @@ func (s *Store) room() int64 { return s.limit - s.limit/50 }
 
 func (s *Store) shrink(limit int64) {
 	over := func() bool { return s.used.Load()+s.unsent.Load() > limit }
+	if !s.mayDropCopies() {
+		return
+	}
 	var inUse []*Blob
 	s.mu.Lock()
-	for e := s.lru.Front(); e != nil && (over() || len(s.blobs) > maxBlobs); {
+	for e, left := s.lru.Front(), s.lru.Len(); e != nil && left > 0 && (over() || len(s.blobs) > maxBlobs); left-- {
 		b := e.Value.(*Blob)
-		if e = e.Next(); b.refs == 0 {
+		e = e.Next()
+		switch {
+		case s.isPinned(b):
+			s.lru.MoveToBack(b.place) // out of the next one's way
+		case b.refs == 0:
 			s.drop(b)
-		} else if b.space.Load() > 0 {
+		case b.space.Load() > 0:
 			b.refs++
 			inUse = append(inUse, b)
 		}

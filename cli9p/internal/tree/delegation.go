@@ -71,6 +71,8 @@ func (n *Node) isCovered() bool {
 	switch {
 	case !n.t.cfg.WriteBehind || n.retired || n.gone || n.file != nil && n.file.hasServerLocks():
 		return false
+	case n.t.isDetached():
+		return !n.unnamed
 	case n.dir != nil && n.server != nil:
 		return n.server.IsDelegated()
 	case n.server != nil && !n.base.Leased: // it may be reached in some way that the server cannot watch
@@ -236,7 +238,9 @@ func (t *Tree) catchUp() {
 		if err != nil {
 			return
 		}
-		t.reclaimLocks(t.ctx)
+		if !t.isDetached() { // or else reunite does
+			t.reclaimLocks(t.ctx)
+		}
 		if t.session.Revision() >= 2 {
 			t.release(t.ctx, release)
 		}

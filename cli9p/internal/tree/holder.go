@@ -59,7 +59,7 @@ func (n *Node) Look() Look {
 	defer n.t.mu.Unlock()
 	var trust time.Duration
 	if n.observe() || n.standsAlone() {
-		trust = n.t.session.Lease()
+		trust = n.t.trust()
 	}
 	return Look{n.view(), n.version, trust}
 }
@@ -72,7 +72,7 @@ func (n *Node) TrustEntry(name string, child *Node) time.Duration {
 	if !trusted || got != child || child != nil && child.mayRetireUnheard() || !n.may(access.Exec) {
 		return 0
 	}
-	return n.t.session.Lease()
+	return n.t.trust()
 }
 
 // mayRetireUnheard reports whether n can be saved over with no event about a
@@ -92,6 +92,7 @@ func (h *holder) Revoke(events []record.Event, before uint64) {
 	t.mu.Lock()
 	revoked, all := t.known.Revoke(events)
 	stale := staleNodes(revoked)
+	t.keeper.changes.Add(1)
 	for i, e := range events {
 		if e.Kind == record.EventRecall || e.Kind == record.EventFlush {
 			t.recall(e, before+uint64(i)+1)
@@ -147,7 +148,16 @@ func (h *holder) Reset(hello record.HelloReply) {
 }
 
 func (h *holder) Connected() {
-	h.t.mu.Lock()
-	defer h.t.mu.Unlock()
-	h.t.replayer.Reconnected()
+	t := h.t
+	if t.cfg.Offline {
+		t.watching().DropAll() // it was given what no lease covers
+	}
+	t.keeper.changes.Add(1)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.replayer.Reconnected()
+	t.spawn(t.saveServer)
+	if t.cfg.Offline {
+		t.reunite()
+	}
 }

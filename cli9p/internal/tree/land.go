@@ -38,6 +38,10 @@ func (l *landing) run(change *known.Change) {
 	t.mu.Unlock()
 	spent := l.foldAll()
 	t.watching().Drop(l.stale)
+	if t.cfg.Offline {
+		t.saveView()
+	}
+	t.keeper.changes.Add(1)
 
 	t.mu.Lock()
 	gone := l.forgetUnlinked()
@@ -303,8 +307,8 @@ func (l *landing) heedRefusals() {
 		}
 		if replay.IsNoRoom(verdict.Err) {
 			l.t.roomless[e] = true
-		} else if dir := lostFolder(e, verdict.Err); dir != nil {
-			l.t.revive(dir)
+		} else {
+			l.t.mend(e, verdict.Err)
 		}
 	}
 }
@@ -321,6 +325,7 @@ func (l *landing) report() {
 		case verdict.Fate == changelog.Void && verdict.Err != nil && e.Behind:
 			t.logger.Warn("conflict: a change has come to nothing", "path", "/"+e.Path(), "err", verdict.Err)
 			t.troubles.add(e.Path(), verdict.Err)
+		case replay.NeedsMending(verdict.Err):
 		case verdict.Fate == changelog.Refused && refusals == 0 && (e.Behind || e.Kind == record.StepWrite):
 			t.logger.Error("cannot save; the change is kept in the cache, and will be sent when it can be", "path", "/"+e.Path(), "err", verdict.Err)
 		case verdict.Fate == changelog.Made && e.Late && (!e.Behind || refusals > 0):

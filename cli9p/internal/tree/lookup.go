@@ -45,7 +45,7 @@ func (n *Node) entry(name string) (_ *Node, trusted bool) {
 		if b.node != nil {
 			b.node = b.node.current()
 		}
-		return b.node, n.t.session.Lease() > 0
+		return b.node, n.t.trust() > 0
 	}
 	if n.server == nil || n.removed {
 		return nil, true

@@ -261,6 +261,7 @@ func (m *move) run(ctx context.Context) (err error) {
 		}
 		sure := sure && m.isAccepted()
 		c.Guard, c.Unseen = m.guard()
+		c.Yield = c.Guard || m.moved.server == nil && m.moved.base.Mode.IsRegular()
 		c.Guard = c.Guard || sure && m.moved.t.cfg.WriteBehind
 		return sure, nil
 	})
@@ -339,7 +340,7 @@ func (n *Node) canMoveTo(from, to *Node) bool {
 		return true
 	}
 	above := to
-	for above != nil && above != n && above != n.t.Root {
+	for depth := 0; above != nil && above != n && above != n.t.Root && depth < maxDepth; depth++ {
 		above = above.place().dir
 	}
 	return above == n.t.Root && n.may(access.Write)

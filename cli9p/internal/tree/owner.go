@@ -70,6 +70,13 @@ func (o owner) Resembles(f *changelog.File) []record.Stamp {
 	return nil
 }
 
+func (o owner) CanRemake(f *changelog.File) bool {
+	o.t.mu.Lock()
+	n := nodeIn(f)
+	o.t.mu.Unlock()
+	return n.isAtHand()
+}
+
 func (o owner) WasWritten(f *changelog.File) bool {
 	o.t.mu.Lock()
 	defer o.t.mu.Unlock()

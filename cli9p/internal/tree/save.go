@@ -274,7 +274,7 @@ func (t *Tree) logOpenDrafts() {
 // tendFiles commits the open files that are due.
 func (t *Tree) tendFiles() {
 	t.every(250*time.Millisecond, func() {
-		if !t.Connected() {
+		if !t.Connected() && !t.cfg.Offline {
 			return
 		}
 		for _, f := range t.openFiles(func(f *file) bool { return f.writing != nil }) {

@@ -144,7 +144,7 @@ func (n *Node) Access(ctx context.Context, want p9.FileMode) error {
 	user := n.t.user()
 	allowed := user.May(&a, nil, want)
 	if user.NeedsACL(&a) {
-		list, err := n.Xattrs(ctx)
+		list, err := n.aclsAmongXattrs(ctx)
 		if err != nil {
 			return err
 		}
@@ -170,7 +170,7 @@ func (n *Node) checkOpen(ctx context.Context, want p9.FileMode) error {
 func (n *Node) may(want p9.FileMode) bool {
 	a := n.view()
 	user := n.t.user()
-	return (n.knowsXattrs || !user.NeedsACL(&a)) && user.May(&a, valueOf(n.xattrs, access.AccessACL), want)
+	return (n.knowsXattrs || !user.NeedsACL(&a) || n.t.session.IsOffline()) && user.May(&a, valueOf(n.xattrs, access.AccessACL), want)
 }
 
 // IsSearchable reports whether the folder n is known to let the server's user look names up.
@@ -187,10 +187,10 @@ func (n *Node) isReadOnly(ctx context.Context) bool {
 
 // limits returns what n's file system accepts, or nil if that is not known.
 func (n *Node) limits() *record.LimitsReply {
-	if n.volume == n.t.Root.volume {
-		return n.t.session.Limits()
+	if own := n.t.volumes[n.volume]; own != nil || n.volume != n.t.Root.volume && !n.t.session.IsOffline() {
+		return own
 	}
-	return n.t.volumes[n.volume]
+	return n.t.session.Limits()
 }
 
 // learnLimits is limits, but asks about a file system that is mounted inside the export.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/hugelgupf/p9/p9"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/changelog"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -29,6 +30,9 @@ type space struct {
 // StatFS describes the server's file system.
 func (n *Node) StatFS(ctx context.Context) (p9.FSStat, error) {
 	t := n.t
+	if t.session.IsOffline() {
+		return t.offlineSpace(), nil
+	}
 	t.mu.Lock()
 	at := n
 	for at != nil && (at.server == nil || at.gone) {
@@ -47,6 +51,17 @@ func (n *Node) StatFS(ctx context.Context) (p9.FSStat, error) {
 		return last.stat, nil
 	}
 	return at.askSpace(ctx)
+}
+
+// offlineSpace describes the room for unsent changes.
+func (t *Tree) offlineSpace() p9.FSStat {
+	const blockSize = 4096
+	changes, bytes := t.log.Size()
+	free := uint64(max(0, t.cfg.Size-bytes)) / blockSize
+	return p9.FSStat{
+		BlockSize: blockSize, NameLength: 255, Blocks: uint64(t.cfg.Size) / blockSize, BlocksFree: free, BlocksAvailable: free,
+		Files: changelog.MaxChanges, FilesFree: uint64(max(0, changelog.MaxChanges-changes)),
+	}
 }
 
 // renewSpace asks in the background, if answers are kept.

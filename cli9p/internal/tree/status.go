@@ -56,6 +56,7 @@ func (t *Tree) noteConflict(e *changelog.Entry, remark record.Outcome) {
 type Status struct {
 	Connected, Extended bool
 	Problem             error
+	Offline             bool // it goes on without the server
 	WritesBehind        bool // it was asked to, and the server allows it
 
 	Unsent               changelog.Summary
@@ -74,6 +75,7 @@ func (t *Tree) Status() Status {
 		WritesBehind: t.cfg.WriteBehind && t.session.Revision() >= 2, Unsent: t.log.Summarize(maxListed),
 		WireSent: n.WireSent.Load(), WireReceived: n.WireReceived.Load(), RawSent: n.RawSent.Load(), RawReceived: n.RawReceived.Load(),
 	}
+	s.Offline = t.cfg.Offline
 	s.Stranded = t.log.Strays()
 	s.Cached, s.Dirty, s.Limit = t.store.Usage()
 	t.mu.Lock()
@@ -112,7 +114,7 @@ func (t *Tree) Sync(ctx context.Context) (listed []Trouble, count int, _ error) 
 func (t *Tree) drain(ctx context.Context, check func(context.Context) error) error {
 	t.log.Retry()
 	return t.whileServerIsThere(ctx, check, func(ctx context.Context) error {
-		return t.log.Drain(ctx, func(*changelog.Change) bool { return true })
+		return t.settle(ctx, func(*changelog.Change) bool { return true })
 	})
 }
 
@@ -141,9 +143,18 @@ func (t *Tree) whileServerIsThere(ctx context.Context, check, job func(context.C
 }
 
 // Discard gives up an unsent change, and the later ones that rest on it.
-func (t *Tree) Discard(number uint64) error {
+func (t *Tree) Discard(number uint64) (err error) {
+	t.discard(func() (gone []*changelog.Entry) {
+		gone, err = t.log.Discard(number)
+		return gone
+	})
+	return err
+}
+
+// discard takes the entries out of the view that drop, which runs under t.mu, has taken out of the log. It takes t.mu.
+func (t *Tree) discard(drop func() []*changelog.Entry) {
 	t.mu.Lock()
-	gone, err := t.log.Discard(number)
+	gone := drop()
 	doomed := map[*file][]*draft.Draft{}
 	for _, e := range gone {
 		if e.Draft != nil {
@@ -158,7 +169,6 @@ func (t *Tree) Discard(number uint64) error {
 		f.discard(drafts)
 	}
 	t.watching().Drop(stale)
-	return err
 }
 
 // discard drops drafts that have left the log unsent, and what is being written over them. It takes f.io and t.mu.

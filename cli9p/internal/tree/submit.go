@@ -55,9 +55,13 @@ func (t *Tree) append(build builder) (awaited *changelog.Entry, _ error) {
 	c.CTime = c.Time
 	c.Linked = c.Name == "" && nodeIn(c.File).dir == nil && nodeIn(c.File).view().NLink > 1
 	c.Behind = sure && t.cfg.WriteBehind && t.fullness() < 1 && !t.log.RestsOnAwaited(&c)
+	c.Offline = c.Behind && t.cfg.Offline
+	c.Yield = c.Yield && c.Offline
 	effect, err := t.log.Append(c)
 	if err != nil && c.Behind { // the cache's disk will not keep it, but the server may
 		c.Behind = false
+		c.Offline = false
+		c.Yield = false
 		effect, err = t.log.Append(c)
 	}
 	if err != nil {
@@ -78,6 +82,10 @@ func (t *Tree) takeEffect(c *changelog.Change, effect changelog.Effect) {
 	}
 	if c.Behind && effect.IsNew {
 		countNames(c, +1)
+	}
+	if was := effect.Recast; was != nil {
+		countNames(&effect.Entry.Change, +1)
+		countNames(was, -1)
 	}
 	if c.Behind {
 		t.claims.noteChange(c)
@@ -183,7 +191,7 @@ func (t *Tree) fullness() float64 {
 // is a backlog. Otherwise it would be written through, and wait for all of that.
 func (t *Tree) awaitLease(ctx context.Context) error {
 	const margin = 250 * time.Millisecond
-	for t.cfg.WriteBehind && t.session.Lease() < margin && t.session.Revision() >= 2 && t.server.Load().hasLeases() {
+	for t.cfg.WriteBehind && !t.isDetached() && t.session.Lease() < margin && t.session.Revision() >= 2 && t.server.Load().hasLeases() {
 		if changes, _ := t.log.Size(); changes == 0 || t.checkAway(ctx) != nil {
 			break
 		}
@@ -206,7 +214,7 @@ func (t *Tree) throttle(ctx context.Context) error {
 			return nil
 		case full < 1:
 			return sleep(ctx, time.Duration((full-slowFrom)/(1-slowFrom)*float64(longestPause)))
-		case t.session.Lease() == 0: // then it waits for the server, or fails
+		case t.session.Lease() == 0 || t.session.IsOffline(): // then it waits for the server, or fails
 			return nil
 		}
 		patient, cancel := context.WithTimeout(ctx, time.Second)

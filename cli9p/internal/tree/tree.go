@@ -35,6 +35,9 @@ type Config struct {
 	// WriteBehind lets a change return once it is in the log, where a delegation covers it.
 	WriteBehind bool
 
+	// Offline is WriteBehind that goes on while the server is away.
+	Offline bool
+
 	// AdoptUnsent sends the changes that the cache has for another export to this one.
 	AdoptUnsent bool
 }
@@ -56,6 +59,9 @@ type Tree struct {
 	replayer *replay.Replayer
 	ahead    ahead
 	server   atomic.Pointer[server]
+	keeper   keeper
+	reunion  reunion
+	mendTurn sync.Mutex // held by a mending; taken before mu
 
 	ctx    context.Context // ends at Close
 	cancel context.CancelFunc
@@ -73,7 +79,8 @@ type Tree struct {
 	contested map[place]time.Time
 	volumes   map[volume]*record.LimitsReply
 	roomless  map[*changelog.Entry]bool // that the server has had no room for
-	reviving  map[*changelog.File]bool
+	mending   map[*changelog.File]bool  // and whether it has been refused again meanwhile
+	mendings  int                       // that have been begun
 	aliases   aliases
 	claims    claims
 	troubles  troubles
@@ -101,11 +108,24 @@ func (t *Tree) Server() record.HelloReply { return t.server.Load().HelloReply }
 func (t *Tree) Connected() bool { return t.session.Connected() }
 
 // Open opens the cache and connects. ctx bounds only that.
-func Open(ctx context.Context, cfg Config) (_ *Tree, err error) {
+func Open(ctx context.Context, cfg Config) (*Tree, error) {
+	cfg.WriteBehind = cfg.WriteBehind || cfg.Offline
+	t, err := open(ctx, cfg)
+	if err != nil {
+		return nil, err
+	}
+	t.session.AwaitStart(ctx)
+	if problem := t.session.Problem(); problem != nil && cfg.Offline {
+		t.logger.Warn("working offline, from the cache", "server", cfg.Addr, "err", problem)
+	}
+	return t, nil
+}
+
+func open(ctx context.Context, cfg Config) (_ *Tree, err error) {
 	t := &Tree{
 		cfg: cfg, logger: cfg.Options.Logger, watcher: nobody{},
 		open: map[*file]struct{}{}, contested: map[place]time.Time{}, volumes: map[volume]*record.LimitsReply{},
-		roomless: map[*changelog.Entry]bool{}, reviving: map[*changelog.File]bool{},
+		roomless: map[*changelog.Entry]bool{}, mending: map[*changelog.File]bool{},
 	}
 	if t.logger == nil {
 		t.logger = slog.New(slog.DiscardHandler)
@@ -118,14 +138,19 @@ func Open(ctx context.Context, cfg Config) (_ *Tree, err error) {
 	}
 	t.mu.Lock() // events wait until the tree is whole
 	defer t.mu.Unlock()
+	offline := t.offlineConfig()
 	t.session, err = session.Open(ctx, session.Config{
-		Addr: cfg.Addr, Options: cfg.Options, Identity: t.store.Identity, Holder: &holder{t: t}, Delegating: cfg.WriteBehind,
+		Addr: cfg.Addr, Options: cfg.Options, Identity: t.store.Identity, Delegating: cfg.WriteBehind,
+		Holder: &holder{t: t, begun: offline.StartsAlone()}, Offline: offline,
 	})
 	if err != nil {
 		t.store.Close()
 		return nil, err
 	}
 	t.ctx, t.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	if cfg.Offline {
+		t.store.KeepForOffline(t.isDetached)
+	}
 	t.assemble(t.session.Info())
 	if cfg.WriteBehind && t.session.Revision() < 2 {
 		t.logger.Warn("this server is too old for write-behind, or is not lbfs, so the cache writes through", "server", cfg.Addr)
@@ -133,8 +158,13 @@ func Open(ctx context.Context, cfg Config) (_ *Tree, err error) {
 	t.spawn(func() { t.replayer.Run(t.ctx) })
 	t.spawn(t.tendFiles)
 	t.spawn(t.tendLog)
-	t.catchUp()
-	t.renewSpace()
+	t.spawn(t.tendListings)
+	t.spawn(t.keepPins)
+	if !offline.StartsAlone() {
+		t.spawn(t.saveServer)
+		t.catchUp()
+		t.renewSpace()
+	}
 	return t, nil
 }
 
@@ -150,6 +180,7 @@ func (t *Tree) assemble(hello record.HelloReply) {
 	t.ahead.init(t)
 	t.aliases.init(t.store)
 	t.claims.init()
+	t.keeper.init(t.store.Pins())
 	t.Root = t.nodeOf(t.known.Root)
 	t.Root.setLogged(t.log.Root)
 	t.restore()
@@ -193,6 +224,16 @@ func (t *Tree) tendLog() {
 	})
 }
 
+// tendListings keeps the listings on the disk up to date, at a small share of the time.
+func (t *Tree) tendListings() {
+	const share = 50
+	for pause := time.Second; sleep(t.ctx, pause) == nil; {
+		began := time.Now()
+		t.known.SaveListings()
+		pause = min(max(time.Second, share*time.Since(began)), 10*time.Second)
+	}
+}
+
 // Close sends what is unsent, for as long as the server is there. What is left
 // stays in the cache for the next Open, and Close returns how many changes that is.
 func (t *Tree) Close() (unsent int) {
@@ -214,6 +255,7 @@ func (t *Tree) Close() (unsent int) {
 	unsent = t.log.Summarize(0).Changes
 	t.session.Close()
 	t.known.SaveListings()
+	t.saveServer()
 
 	t.mu.Lock()
 	defer t.mu.Unlock()

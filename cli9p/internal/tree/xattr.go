@@ -95,6 +95,15 @@ func (n *Node) Xattrs(ctx context.Context) ([]record.Xattr, error) {
 	return n.overlayXattrs(r.Reply), nil
 }
 
+// aclsAmongXattrs is Xattrs for the sake of permissions. Offline, the mode has to do if they are not known.
+func (n *Node) aclsAmongXattrs(ctx context.Context) ([]record.Xattr, error) {
+	list, err := n.Xattrs(ctx)
+	if err != nil && n.t.session.IsOffline() {
+		return nil, nil
+	}
+	return list, err
+}
+
 // defaultACL returns the list that new files in the folder n inherit, or nil.
 func (n *Node) defaultACL(ctx context.Context) ([]byte, error) {
 	t := n.t
@@ -110,9 +119,9 @@ func (n *Node) defaultACL(ctx context.Context) ([]byte, error) {
 	} else if isKnown {
 		return acl, nil
 	}
-	list, err := n.Xattrs(ctx)
-	if err != nil {
-		return nil, err
+	list, err := n.aclsAmongXattrs(ctx)
+	if err != nil || t.session.IsOffline() {
+		return valueOf(list, access.DefaultACL), err
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()

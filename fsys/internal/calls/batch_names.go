@@ -171,7 +171,15 @@ func (r *round) rename(t *task) error {
 	isStranger := replaced.ID != record.ID{} && (victim == nil || victim.subject != loser)
 	outcome := record.Outcome{Step: t.index, Astray: mover != f.subject || isStranger}
 	isAltered := !isStranger && loser != nil && victim.unexpected && !t.Exchange && !replaced.Mode.IsDir()
-	if (isStranger || isAltered) && replaced.ID != moved.ID && !t.NoReplace {
+	switch {
+	case t.Yield && victim != nil && replaced.ID == record.ID{}:
+		return errVictimGone
+	case !isStranger && !isAltered || replaced.ID == moved.ID || t.NoReplace:
+	case t.Yield && !t.Exchange && moved.Mode.IsRegular() && replaced.Mode.IsRegular():
+		if settled, err := r.yield(t, mover, from, to); settled || err != nil {
+			return err
+		}
+	default:
 		outcome.Conflict, err = r.spare(t, to, &moved, &replaced)
 		if err != nil {
 			return err

@@ -93,10 +93,10 @@ func News(old *record.OldListing, dir *record.Attr, entries []record.Entry) reco
 	mayBeGone := old.Count - len(older)
 	const cellsPerEntry = 8 // that take as many bytes
 	cells := 2*min(mayBeGone, record.MaxList) + 4*rows
-	switch {
-	case mayBeGone == 0:
+	switch mayBeGone {
+	case 0:
 		return news
-	case mayBeGone == 1:
+	case 1:
 		cells = 1
 	}
 	if mayBeGone < 0 || cells > min(cellsPerEntry*len(older), record.MaxList) {

@@ -229,10 +229,10 @@ func (m *Manager) check(e *Export, w *watch, deadline time.Time) {
 
 	c.checkedAt = time.Now()
 	fd, _, err := e.Tree.Find(e.Tree.Root, c.path, c.id)
-	defer fd.Close()
 	isHeard := err == nil && m.promote(w, p, fd)
 	if err == nil {
 		err = c.compare(e.Tree, fd, deadline)
+		fd.Close()
 		m.polling.stats.Add(int64(len(c.seen)))
 	}
 

@@ -71,6 +71,7 @@ func revision2Samples() []Record {
 		with(&WriteStreams{Tmp: 4, Old: Source{"f", 3}, Streams: spans, Diffs: diffs}, func(r *WriteStreams) { r.Reply.Missing = spans }),
 		with(&TmpCopy{Tmp: 4, File: ref, Stamp: 3, Ranges: spans, Shift: -1}, func(r *TmpCopy) { r.Reply.Sum = sum }),
 		with(&Extents{File: ref, Stamp: 3, Off: 1}, func(r *Extents) { r.Reply.Data, r.Reply.End = spans, 20 }),
+		&Resemble{"d", 4, []uint32{5}, sig, excerpt.Earlier},
 	}
 }
 

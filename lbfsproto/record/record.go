@@ -90,6 +90,7 @@ const (
 	kindWriteStreams
 	kindTmpCopy
 	kindExtents
+	kindResemble
 )
 
 var makers = map[kind]func() Record{
@@ -115,7 +116,7 @@ var makers = map[kind]func() Record{
 	kindRecall: alloc[Recall], kindKeep: alloc[Keep], kindDiff: alloc[Diff],
 	kindStreams: alloc[Streams], kindSignStreams: alloc[SignStreams],
 	kindReadStreams: alloc[ReadStreams], kindWriteStreams: alloc[WriteStreams],
-	kindTmpCopy: alloc[TmpCopy], kindExtents: alloc[Extents],
+	kindTmpCopy: alloc[TmpCopy], kindExtents: alloc[Extents], kindResemble: alloc[Resemble],
 }
 
 func alloc[T any, P interface {

@@ -33,7 +33,7 @@ func (*Streams) kind() kind { return kindStreams }
 func (r *Streams) request(c *codec.Coder) {
 	r.File.code(c)
 	offset(c, &r.Least)
-	list(c, &r.Keys, func(k *uint32, c *codec.Coder) { codec.Fixed(c, k, 4) })
+	keys(c, &r.Keys)
 	flags(c, &r.Sign)
 }
 
@@ -45,6 +45,30 @@ func (r *Streams) reply(c *codec.Coder) {
 	})
 	list(c, &r.Reply.Forms, func(n *int64, c *codec.Coder) { offset(c, n) })
 	r.Reply.Signature.code(c)
+}
+
+// Resemble asks which file of a folder a new deflated file may be an edit of.
+type Resemble struct {
+	Dir     string
+	Size    int64
+	Keys    []uint32  // of its streams
+	Opening Signature // of the start of the text of its longest stream
+	Reply   Earlier   // with no stamp if there is none
+}
+
+func (*Resemble) kind() kind { return kindResemble }
+
+func (r *Resemble) request(c *codec.Coder) {
+	str(c, &r.Dir)
+	offset(c, &r.Size)
+	keys(c, &r.Keys)
+	r.Opening.code(c)
+}
+
+func (r *Resemble) reply(c *codec.Coder) { r.Reply.code(c) }
+
+func keys(c *codec.Coder, l *[]uint32) {
+	list(c, l, func(k *uint32, c *codec.Coder) { codec.Fixed(c, k, 4) })
 }
 
 // SignStreams asks for the signature of parts of the form of some streams.

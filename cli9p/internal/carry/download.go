@@ -86,6 +86,8 @@ func (d *Download) Carry(ctx context.Context, t *mirror.Transfer) (mirror.Carrie
 	like := t.Twin
 	if t.Dst.Mode.IsRegular() {
 		like = t.Dst
+	} else if !like.Exists() && d.shared == nil {
+		like = d.sibling(t)
 	}
 	if f.isAskedWhole(like) {
 		if err := d.small.Acquire(ctx, t.Src.Size); err != nil {

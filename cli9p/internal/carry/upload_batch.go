@@ -63,7 +63,7 @@ func (p *parcel) extents() []record.Range {
 }
 
 func (p *parcel) content() *transfer.Content {
-	c := &transfer.Content{Extents: p.extents(), Size: int64(len(p.data)), Data: bytes.NewReader(p.data)}
+	c := &transfer.Content{Extents: p.extents(), Size: int64(len(p.data)), Data: bytes.NewReader(p.data), Beside: p.Dst.Path}
 	if p.Dst.Mode.IsRegular() {
 		c.Like = []*transfer.Version{p.Dst.Version()}
 	}

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/transfer"
+	"github.com/lbfs9p/lbfs/internal/deflated"
 )
 
 // About implements transfer.Library, from the copies that were used last.
@@ -20,8 +21,8 @@ func (h *Shelf) About(size int64) (versions []*transfer.Version) {
 	h.s.mu.Lock()
 	for e, looks := h.s.lru.Back(), 0; e != nil && looks < maxLooks; e, looks = e.Prev(), looks+1 {
 		b := e.Value.(*Blob)
-		if distance := max(b.Size-size, size-b.Size); b.Stamp != 0 && b.space.Load() > 0 && distance <= size/8+512 {
-			near = append(near, candidate{b.n, distance})
+		if b.Stamp != 0 && b.space.Load() > 0 && deflated.IsAboutAsLong(b.Size, size) {
+			near = append(near, candidate{b.n, max(b.Size-size, size-b.Size)})
 		}
 	}
 	h.s.mu.Unlock()

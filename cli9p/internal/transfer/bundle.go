@@ -46,6 +46,9 @@ type Content struct {
 	// the first has no Data, the server is asked about it.
 	Like []*Version
 
+	// Beside, unless empty, is the file's path. If there is no Like, the server is asked for one in that folder.
+	Beside string
+
 	at      int64                   // where its offset zero is in the temporary file
 	placed  cover                   // the deflate streams that are taken care of
 	outline map[uint64]record.Range // the groups of the old version, if only the server has that

@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"io"
+	"path"
 	"slices"
+	"strings"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
@@ -51,12 +53,19 @@ func (b *Bundle) placeStreamsOf(ctx context.Context, c *Content) (err error) {
 	if library, ok := b.Have.(Library); ok {
 		candidates = slices.Concat(candidates, library.About(c.Size))
 	}
-	if len(candidates) == 0 {
+	mayAsk := len(candidates) == 0 && c.Beside != "" && c.Size >= deflated.WorthSeeking
+	if len(candidates) == 0 && !mayAsk {
 		return nil
 	}
 	streams := deflated.Find(c.Data, c.Size)
 	if len(streams) == 0 {
 		return nil
+	}
+	if mayAsk {
+		if err := b.askForLike(ctx, c, streams); err != nil {
+			return err
+		}
+		candidates = c.Like
 	}
 	var w *record.WriteStreams
 	switch old, oldStreams := c.predecessor(streams, candidates); {
@@ -82,6 +91,30 @@ func (b *Bundle) placeStreamsOf(ctx context.Context, c *Content) (err error) {
 		return nil
 	}
 	return b.write(ctx, lbfsproto.Bulk, []*record.WriteStreams{w}, nil)
+}
+
+// askForLike has the server look for the version that c is an edit of, and puts that in c.Like.
+func (b *Bundle) askForLike(ctx context.Context, c *Content, streams []deflated.Stream) error {
+	const openingLen, block, most = 16 << 10, 1 << 10, 16
+	dir, _ := path.Split(c.Beside)
+	r := &record.Resemble{Dir: strings.TrimSuffix(dir, "/"), Size: c.Size}
+	for _, s := range deflated.Longest(streams, most) {
+		r.Keys = append(r.Keys, s.Key)
+	}
+	opening := deflated.Opening(c.Data, streams)
+	r.Opening = record.Signature(delta.Sign(opening[:min(len(opening), openingLen)], block, len(opening)))
+	err := b.Session.Call(ctx, b.laneForQuestions(), r)
+	if err == nil && r.Reply.Stamp != 0 {
+		c.Like = []*Version{{Source: r.Reply.Source, Size: r.Reply.Size}}
+	}
+	return err
+}
+
+func (b *Bundle) laneForQuestions() lbfsproto.Lane {
+	if b.Background {
+		return lbfsproto.Ahead
+	}
+	return lbfsproto.Urgent
 }
 
 // holdBackStreams keeps w to go with the commit, if there is room.
@@ -178,10 +211,7 @@ func (b *Bundle) hasElsewhere(ctx context.Context, c *Content, stream record.Ran
 
 // matchStreams is for an old version that only the server has. It also notes the streams that can be copied from that.
 func (b *Bundle) matchStreams(ctx context.Context, c *Content, streams []deflated.Stream, old *Version) (*record.WriteStreams, error) {
-	k := &comparison{session: b.Session, lane: lbfsproto.Urgent, file: old.Source}
-	if b.Background {
-		k.lane = lbfsproto.Ahead
-	}
+	k := &comparison{session: b.Session, lane: b.laneForQuestions(), file: old.Source}
 	if err := k.ask(ctx, streams, true); err != nil {
 		return nil, err
 	}

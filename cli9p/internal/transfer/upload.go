@@ -45,7 +45,7 @@ func (u *Upload) Run(ctx context.Context) error {
 	}
 	b := &Bundle{
 		Session: u.Session, Tmp: u.Commit.Tmp, Have: u.Have, Key: u.Key, Background: u.Background, Progress: u.Progress,
-		Files: []*Content{{Extents: u.Commit.Extents, Size: u.Commit.Size, Data: u.Data, Like: u.Like}},
+		Files: []*Content{{Extents: u.Commit.Extents, Size: u.Commit.Size, Data: u.Data, Like: u.Like, Beside: u.Commit.File.Path}},
 		Commit: func(sums []record.Sum) []record.Record {
 			u.Commit.Sum = sums[0]
 			return append([]record.Record{u.Commit}, u.Then...)

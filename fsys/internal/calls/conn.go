@@ -272,6 +272,9 @@ func (c *call) do(r record.Record) error {
 		return c.diff(r)
 	case *record.Streams:
 		return c.streams(r)
+	case *record.Resemble:
+		c.resemble(r)
+		return nil
 	case *record.SignStreams:
 		return c.signStreams(r)
 	case *record.ReadStreams:

@@ -7,7 +7,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
-	"strconv"
 	"testing"
 
 	"github.com/lbfs9p/lbfs/tests/internal/rig"
@@ -18,15 +17,7 @@ var trickle = rig.Shape{Up: 128e3}
 
 // BenchmarkBacklog writes small files far faster than the link takes them, and
 // then lets them go. Ten times the files should cost ten times the processor.
-func BenchmarkBacklog(b *testing.B) {
-	for _, files := range []int{10_000, 100_000} {
-		b.Run(strconv.Itoa(files), func(b *testing.B) {
-			for b.Loop() {
-				measureBacklog(b, files)
-			}
-		})
-	}
-}
+func BenchmarkBacklog(b *testing.B) { eachSize(b, []int{10_000, 100_000}, measureBacklog) }
 
 func measureBacklog(b *testing.B, files int) {
 	const perFolder = 100

@@ -5,7 +5,6 @@ package main
 import (
 	"fmt"
 	"os"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -14,15 +13,7 @@ import (
 )
 
 // BenchmarkWalk walks a large tree three times: cold, again, and with a stat of each file.
-func BenchmarkWalk(b *testing.B) {
-	for _, files := range []int{100_000, 1_000_000} {
-		b.Run(strconv.Itoa(files), func(b *testing.B) {
-			for b.Loop() {
-				measureWalk(b, files)
-			}
-		})
-	}
-}
+func BenchmarkWalk(b *testing.B) { eachSize(b, []int{100_000, 1_000_000}, measureWalk) }
 
 func measureWalk(b *testing.B, files int) {
 	const perFolder = 20

@@ -5,7 +5,9 @@ import (
 	"os"
 	"os/signal"
 	"runtime/debug"
+	"runtime/metrics"
 	"syscall"
+	"time"
 )
 
 // tuneProcess readies the process to serve for long.
@@ -24,9 +26,22 @@ func tuneProcess(log *slog.Logger) {
 	// Most of the heap is buffers without pointers, which are cheap to collect.
 	// A memory limit would instead make a server with many clients thrash.
 	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(50)
+		go paceCollector()
 	}
 
 	// The server outlives whatever was reading its log.
 	signal.Ignore(syscall.SIGPIPE)
+}
+
+// paceCollector lets the heap grow by half between collections, and a large one by a quarter.
+func paceCollector() {
+	const headroom = 48 << 20 // bytes, between those
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	for percent := 0; ; time.Sleep(time.Second) {
+		metrics.Read(live)
+		if now := int(min(max(100*headroom/(live[0].Value.Uint64()+1), 25), 50)); now != percent {
+			percent = now
+			debug.SetGCPercent(percent)
+		}
+	}
 }

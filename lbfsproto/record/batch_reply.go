@@ -54,7 +54,7 @@ func (o *Outcome) code(c *codec.Coder) {
 
 // asked returns, by slot, the size, times and target that the steps last asked for.
 func (r *Batch) asked() map[Slot]Attr {
-	asked := map[Slot]Attr{}
+	asked := make(map[Slot]Attr, len(r.Steps)/2)
 	if r.Inquire { // the other end does not have the steps
 		return asked
 	}

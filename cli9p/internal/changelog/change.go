@@ -119,12 +119,13 @@ type Entry struct {
 	abandoned  bool // its call has failed, so it goes unless its flight has made it
 	unverified bool // its draft is from an earlier process, and has not been checked
 
+	refusals int32
+
 	previous, next *Entry
-	logged         time.Time
+	logged         time.Duration // since Log.epoch; zero if an earlier process did
 	flight         *Flight
 	parking        *parking // while the server refuses it, or one that it rests on
-	refusals       int
-	refusedAfter   uint64 // if it is Behind and has been refused: the last entry that was logged without knowing that
+	refusedAfter   uint64   // if it is Behind and has been refused: the last entry that was logged without knowing that
 	lastRefusal    error
 	waiter         *waiter
 }

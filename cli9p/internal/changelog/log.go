@@ -45,6 +45,7 @@ type Log struct {
 	Area *draft.Area
 
 	cfg    Config
+	epoch  time.Time     // long before any entry of this process
 	folder string        // the area's
 	work   chan struct{} // has a value when there may be something to send
 
@@ -123,7 +124,7 @@ type plan struct {
 func (l *Log) newEntry(c Change) *Entry {
 	l.lastNumber++
 	return &Entry{
-		Change: c, Number: l.lastNumber, Late: c.Behind, logged: time.Now(),
+		Change: c, Number: l.lastNumber, Late: c.Behind, logged: time.Since(l.epoch),
 		ordered: c.Behind && (c.Kind != record.StepWrite || !c.isLarge()),
 	}
 }

@@ -35,7 +35,7 @@ func (l *Log) park(e *Entry, err error, pause time.Duration) {
 }
 
 // Refusals returns how often the server has refused e, and the last reason.
-func (e *Entry) Refusals() (int, error) { return e.refusals, e.lastRefusal }
+func (e *Entry) Refusals() (int, error) { return int(e.refusals), e.lastRefusal }
 
 // Retry has all that is parked tried again.
 func (l *Log) Retry() {

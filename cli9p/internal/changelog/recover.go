@@ -17,6 +17,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/hugelgupf/p9/p9"
 
@@ -32,7 +33,7 @@ func Open(cfg Config) *Log {
 	folder := cfg.folder()
 	l := &Log{
 		cfg: cfg, folder: folder, Area: draft.NewArea(cfg.Dir, folder, cfg.Disk),
-		work: make(chan struct{}, 1), changed: make(chan struct{}), lastFile: rootNumber,
+		work: make(chan struct{}, 1), changed: make(chan struct{}), lastFile: rootNumber, epoch: time.Now().Add(-time.Hour),
 	}
 	l.Root = &File{log: l, number: rootNumber, attr: record.Attr{ID: cfg.Export, Mode: p9.ModeDirectory}}
 	l.mu.Lock()

@@ -186,7 +186,7 @@ func (t *taking) wakeAt(when time.Time) {
 
 // isDue reports whether e has waited long enough, or can go along with one that has.
 func (t *taking) isDue(e *Entry) bool {
-	due := e.logged.Add(t.Linger)
+	due := t.log.epoch.Add(e.logged + t.Linger)
 	if len(t.flight.Groups) > 0 || e.Number <= t.log.urgentTo || !due.After(t.now) {
 		return true
 	}
@@ -232,15 +232,14 @@ func (t *taking) add(e *Entry) bool {
 // pullPatches adds the later patches of e's file to e's group, if they have waited offline.
 // Bytes that were written many times are then sent once, and make at most one conflict.
 func (t *taking) pullPatches(e *Entry) {
-	const waited = 2 * time.Second
-	if !e.Offline || e.Draft == nil || e.isLarge() || t.now.Sub(e.logged) < waited {
+	if !e.Offline || e.Draft == nil || e.isLarge() || !t.hasWaited(e) {
 		return
 	}
 	group := &t.flight.Groups[len(t.flight.Groups)-1]
 	entries := e.File.entries
 	first, _ := slices.BinarySearchFunc(entries, e.Number+1, func(e *Entry, n uint64) int { return cmp.Compare(e.Number, n) })
 	for _, later := range entries[first:] {
-		if !group.canMerge(later) || !later.Draft.IsPatch() || later.flight != nil || later.isLarge() || t.now.Sub(later.logged) < waited {
+		if !group.canMerge(later) || !later.Draft.IsPatch() || later.flight != nil || later.isLarge() || !t.hasWaited(later) {
 			return
 		}
 		if t.extents+len(later.Draft.Extents) > maxExtents {
@@ -255,6 +254,9 @@ func (t *taking) pullPatches(e *Entry) {
 		*group = append(*group, later)
 	}
 }
+
+// hasWaited reports whether e is older than a change gets while the server is there.
+func (t *taking) hasWaited(e *Entry) bool { return t.now.Sub(t.log.epoch)-e.logged > 2*time.Second }
 
 // canMerge reports whether the write e can go as one with the group.
 func (g Group) canMerge(e *Entry) bool {

@@ -261,6 +261,7 @@ func (f *File) IsLarge() bool {
 // remembered returns the entries of the folder f that have been seen, as this run of the server would give them.
 func (f *File) remembered() (listing []record.Entry) {
 	run := f.cache.run
+	listing = slices.Grow(listing, len(f.folder.loose))
 	for name, e := range f.folder.loose {
 		if e.file != nil {
 			listing = append(listing, inRun(record.Entry{Name: name, Attr: e.file.attr}, e.file.run == run))

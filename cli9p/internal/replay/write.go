@@ -34,6 +34,8 @@ type write struct {
 func (a *attempt) fill(ctx context.Context, shelf *store.Shelf) {
 	b := a.batch
 	sizes := map[*changelog.File]int64{} // as the steps so far leave them
+	last := b.steps[len(b.steps)-1]
+	b.record.Steps = make([]record.Step, 0, last.first+last.count)
 	for i, g := range b.flight.Groups {
 		e := g[0]
 		if b.steps[i].count == 0 {

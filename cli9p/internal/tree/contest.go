@@ -55,8 +55,8 @@ func (n *Node) reserve(ctx context.Context) error {
 		return err
 	}
 	t.mu.Lock()
-	isFirst := h.f.reserved.IsZero()
-	h.f.reserved = time.Now().Add(reserveTime)
+	isFirst := h.f.reserved == nil
+	h.f.reserved = new(time.Now().Add(reserveTime))
 	kept := isFirst && t.spawn(func() { h.keepReserved(t.ctx) })
 	t.mu.Unlock()
 	if !kept {
@@ -71,9 +71,9 @@ func (h *Handle) keepReserved(ctx context.Context) {
 	t := h.f.t
 	for left := reserveTime; left > 0 && sleep(ctx, left) == nil; {
 		t.mu.Lock()
-		left = time.Until(h.f.reserved)
+		left = time.Until(*h.f.reserved)
 		if left <= 0 {
-			h.f.reserved = time.Time{}
+			h.f.reserved = nil
 		}
 		t.mu.Unlock()
 	}

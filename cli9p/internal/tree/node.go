@@ -23,6 +23,15 @@ type Node struct {
 	dir    *dir   // nil unless it is a folder
 	volume volume
 
+	retired bool
+	gone    bool // it has no name left
+	removed bool // and this client took the last, so nothing written to it need be kept
+	wasRead bool // a program here has opened it for reading
+	unnamed bool // it has yet to get its first
+
+	knowsXattrs bool
+	xattrs      []record.Xattr
+
 	server *known.File // nil until the server has made it
 
 	// base is the server's version that the node shows, or that it is expected to make.
@@ -32,20 +41,11 @@ type Node struct {
 	edition uint32     // as in known.State
 	version uint64     // counts the changes of contents that were not made through this node
 
-	retired bool
-	gone    bool // it has no name left
-	removed bool // and this client took the last, so nothing written to it need be kept
-	wasRead bool // a program here has opened it for reading
-	unnamed bool // it has yet to get its first
-
 	logged  *changelog.File // nil unless it is a folder that has had changes, or it has some
 	pending *pending        // what unsent changes do to its attributes; or nil
 	times   *aliasTimes     // that programs have seen in place of the server's; or nil
 	own     *ownFile        // if this client has made or changed it
 	file    *file           // of a regular file, while it is open or has drafts
-
-	xattrs      []record.Xattr
-	knowsXattrs bool
 }
 
 // dir is what only a folder's Node has.

@@ -32,11 +32,10 @@ type file struct {
 	io sync.RWMutex
 
 	handles, writers, jobs int32
-	watchers               int32     // handles that expect the contents to hold still
-	isNew                  bool      // it was created by a handle that is still open
-	closing                bool      // the writers may all be gone; see NoteClose
-	shared                 bool      // it is locked or followed, so its users expect others to change it
-	reserved               time.Time // unless zero, it is kept open until then; see contest.go
+	watchers               int32 // handles that expect the contents to hold still
+	isNew                  bool  // it was created by a handle that is still open
+	closing                bool  // the writers may all be gone; see NoteClose
+	shared                 bool  // it is locked or followed, so its users expect others to change it
 
 	pin    record.Pin
 	pinned bool // the server is known to have the pin
@@ -53,7 +52,8 @@ type file struct {
 	timesSetAside  int32 // that its writes have failed, and been kept as a conflict
 	timesReplaced  int32 // that its name has come to mean other contents than its handles wrote
 
-	locking *locking // nil until a lock is asked for
+	reserved *time.Time // unless nil, it is kept open until then; see contest.go
+	locking  *locking   // nil until a lock is asked for
 }
 
 func (n *Node) ensureFile() *file {
@@ -232,7 +232,7 @@ func (n *Node) open(m Mode, anyway bool) (*Handle, error) {
 	n.t.mu.Lock()
 	defer n.t.mu.Unlock()
 	n.observe()
-	isReserved := n.file != nil && !n.file.reserved.IsZero()
+	isReserved := n.file != nil && n.file.reserved != nil
 	switch {
 	case n.dir != nil:
 		return nil, linux.EISDIR

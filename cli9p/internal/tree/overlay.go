@@ -26,13 +26,13 @@ type binding struct {
 type pending struct {
 	set    record.Set
 	ctime  record.Time
-	nlink  uint32 // if counted
 	xattrs []*changelog.Extra
 	places []place // if moved; the latest last
+	since  known.Tick
 
+	nlink          uint32 // if counted
 	counted, moved bool
 
-	since   known.Tick
 	foreign bool // somebody else has changed it too, so its times are the server's to say
 }
 

@@ -82,6 +82,12 @@ type MountOptions struct {
 	ReadOnly   bool
 	Extra      []string // more mount options for the kernel, such as noexec
 
+	// Notify makes inotify report what others change in the folders that are watched.
+	// The mount then runs /proc/self/exe as a child, which never reaches main: an init
+	// function of this module takes it over, after those of some other packages.
+	// So the program must be a Go executable, and not a library that another loads.
+	Notify bool
+
 	// UIDs and GIDs give this machine's number for each of the server's that differs.
 	// If nil, the server's user and the mounting user appear as each other.
 	UIDs, GIDs map[uint32]uint32
@@ -99,7 +105,7 @@ type Mount struct{ fs *fusefs.Mount }
 // Mount mounts the cache on dir, and returns when that is ready. A cache can be mounted once.
 func (c *Cache) Mount(dir string, o MountOptions) (*Mount, error) {
 	fs, err := fusefs.New(c.tree, dir, fusefs.Options{
-		Source: c.addr, AllowOther: o.AllowOther, ReadOnly: o.ReadOnly, Extra: o.Extra, Log: c.opts.Logger,
+		Source: c.addr, AllowOther: o.AllowOther, ReadOnly: o.ReadOnly, Extra: o.Extra, Notify: o.Notify, Log: c.opts.Logger,
 		Owners: fusefs.Owners{UIDs: o.UIDs, GIDs: o.GIDs, UID: o.UID, GID: o.GID, Umask: (*uint32)(o.Umask)},
 		Links:  fusefs.Links{Relative: o.RelativeLinks, Follow: o.FollowLinks, ServerPath: o.ServerPath},
 		Status: c.statusJSON, Sync: c.syncJSON, Discard: c.Discard,

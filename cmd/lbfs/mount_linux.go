@@ -80,6 +80,7 @@ func newMountCommand(g *globals) *cobra.Command {
 	f.BoolVarP(&m.foreground, "foreground", "f", false, "stay in the foreground, which is the default")
 	f.BoolVar(&m.mount.AllowOther, "allow-other", false, "let other users in, as the files' modes permit")
 	f.BoolVar(&m.mount.ReadOnly, "read-only", false, "refuse every change")
+	f.BoolVar(&m.mount.Notify, "notify", false, "make inotify report changes from the server and from other clients")
 	f.StringSliceVar(&m.mount.Extra, "kernel-options", nil, "mount `options` for the kernel, such as noexec")
 	f.StringArrayVarP(&m.options, "options", "o", nil, "a `list` of options with commas between them; may be repeated")
 	f.Uint16VarP(&m.ssh.port, "port", "p", 0, "ssh's `port`")

@@ -16,6 +16,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/notify"
 	"github.com/lbfs9p/lbfs/cli9p/internal/tree"
 )
 
@@ -68,6 +69,9 @@ func (m *Mount) fillEntry(parent uint64, entry string, child *tree.Node, out *fu
 	defer m.mu.Unlock()
 	if dir := m.inodes[parent]; !dir.calmAt.isAhead() && entry != "" {
 		if trust := min(nameTrust, dir.node.TrustEntry(entry, child)); trust > 0 {
+			if !m.isWatchable(dir.node, child) {
+				trust = min(trust, notify.Glance)
+			}
 			out.SetEntryTimeout(trust)
 			m.granted.add(name{parent, entry}, after(trust+latency))
 			dir.namesUntil = after(nameTrust + latency)
@@ -140,6 +144,20 @@ func (m *Mount) Drop(stale []tree.Stale) {
 	m.drop(inodes, until)
 }
 
+// outwaitEntries returns once the kernel trusts none of these, and will not for a while.
+func (m *Mount) outwaitEntries(entries []notify.Place) {
+	var until instant
+	m.mu.Lock()
+	for _, e := range entries {
+		if dir := m.byNode[e.Dir]; dir != nil {
+			until = max(until, m.granted.until[name{dir.id, e.Name}])
+			dir.calmAt = after(unrest)
+		}
+	}
+	m.mu.Unlock()
+	until.await()
+}
+
 // outwaitNames returns once the kernel trusts no entry of a folder that it has been given so far.
 func (m *Mount) outwaitNames(dir *inode) {
 	m.mu.Lock()
@@ -166,6 +184,9 @@ func (m *Mount) DropAll() {
 }
 
 func (m *Mount) drop(inodes []*inode, until instant) {
+	if m.follower != nil {
+		m.follower.Wake()
+	}
 	for _, in := range inodes {
 		m.dropAttr(in)
 	}

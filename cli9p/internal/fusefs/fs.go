@@ -11,12 +11,14 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"sync"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/lbfs9p/lbfs/cli9p/internal/notify"
 	"github.com/lbfs9p/lbfs/cli9p/internal/tree"
 	"github.com/lbfs9p/lbfs/lbfsproto"
 )
@@ -26,6 +28,7 @@ type Options struct {
 	Source     string // as shown by mount and df
 	AllowOther bool
 	ReadOnly   bool
+	Notify     bool     // report others' changes to inotify
 	Extra      []string // mount options for the kernel, such as noexec
 	Owners     Owners
 	Links      Links
@@ -49,6 +52,8 @@ type Mount struct {
 	ids    idMap
 	done   chan struct{}
 
+	follower *notify.Follower // nil without Options.Notify
+
 	mu sync.Mutex // guards the rest
 	inodeTable
 	handles map[uint64]*handle
@@ -58,8 +63,8 @@ type Mount struct {
 }
 
 // New mounts t on dir, and returns when the mount is ready.
-func New(t *tree.Tree, dir string, o Options) (*Mount, error) {
-	dir, err := mountPoint(dir)
+func New(t *tree.Tree, dir string, o Options) (_ *Mount, err error) {
+	dir, err = mountPoint(dir)
 	if err != nil {
 		return nil, err
 	}
@@ -71,10 +76,20 @@ func New(t *tree.Tree, dir string, o Options) (*Mount, error) {
 	if o.AllowOther {
 		options = append(options, "default_permissions")
 	}
-	if o.ReadOnly {
+	if o.ReadOnly && !o.Notify {
 		options = append(options, "ro")
 	}
-	m.server, err = fuse.NewServer(m.withLinks(), dir, &fuse.MountOptions{
+	fs := m.withLinks()
+	reports := &reporter{m: m}
+	if o.Notify {
+		fs = m.withNotifying(fs, reports)
+		defer func() {
+			if err != nil {
+				m.follower.Close()
+			}
+		}()
+	}
+	m.server, err = fuse.NewServer(fs, dir, &fuse.MountOptions{
 		Name: "lbfs", FsName: o.Source, AllowOther: o.AllowOther, Options: options, DirectMount: os.Geteuid() == 0,
 		MaxWrite: 1 << 20, MaxBackground: 64, EnableLocks: true, DisableSplice: true,
 		ExtraCapabilities: fuse.CAP_DONT_MASK, // a default ACL takes the place of the umask
@@ -83,6 +98,7 @@ func New(t *tree.Tree, dir string, o Options) (*Mount, error) {
 	if err != nil {
 		return nil, fmt.Errorf("mounting on %s: %w%s", dir, err, remedy(o))
 	}
+	keepDeviceFromChildren()
 	t.Watch(m)
 	go func() {
 		defer close(m.done)
@@ -92,7 +108,25 @@ func New(t *tree.Tree, dir string, o Options) (*Mount, error) {
 		m.Unmount()
 		return nil, fmt.Errorf("mounting on %s: %w", dir, err)
 	}
+	if o.Notify {
+		if err := m.startNotifying(reports); err != nil {
+			m.Unmount()
+			return nil, err
+		}
+	}
 	return m, nil
+}
+
+// keepDeviceFromChildren does for root what go-fuse does only for other users. A
+// child that had /dev/fuse open would keep the mount's callers waiting once this process has died.
+func keepDeviceFromChildren() {
+	fds, _ := os.ReadDir("/proc/self/fd")
+	for _, entry := range fds {
+		target, _ := os.Readlink("/proc/self/fd/" + entry.Name())
+		if fd, err := strconv.Atoi(entry.Name()); err == nil && target == "/dev/fuse" {
+			unix.CloseOnExec(fd)
+		}
+	}
 }
 
 func mountPoint(dir string) (string, error) {

@@ -69,8 +69,9 @@ type inodeTable struct {
 	inodes   map[uint64]*inode
 	byNode   map[*tree.Node]*inode
 	sleepers map[uint64]sleeper
-	spareID  uint64 // the last that was given
-	sleepAt  int    // with this many awake, the idle ones are put to sleep
+	watched  map[uint64]*inode // by their files' numbers: those that were last seen to have inotify watches
+	spareID  uint64            // the last that was given
+	sleepAt  int               // with this many awake, the idle ones are put to sleep
 }
 
 func newInodeTable(root *tree.Node) inodeTable {
@@ -128,7 +129,7 @@ func (t *inodeTable) putToSleep() {
 	awake := make(map[uint64]*inode, len(t.inodes)/2) // a map keeps its memory
 	byNode := make(map[*tree.Node]*inode, len(t.inodes)/2)
 	for id, in := range t.inodes {
-		isIdle := id == in.node.Ino() && in.opens == 0 && !in.attrUntil.isAhead() && in.lookups <= math.MaxUint32
+		isIdle := id == in.node.Ino() && in.opens == 0 && t.watched[id] == nil && !in.attrUntil.isAhead() && in.lookups <= math.MaxUint32
 		if dir, gen := in.node.Dispensable(); isIdle && dir != nil {
 			t.sleepers[id] = sleeper{dir, gen, uint32(in.lookups)}
 			continue
@@ -173,6 +174,26 @@ func (t *inodeTable) current(in *inode) *inode {
 		return now
 	}
 	return in
+}
+
+// noteWatched takes in which files' numbers have watches, and returns their inodes.
+func (t *inodeTable) noteWatched(inos map[uint64]bool) map[uint64]*inode {
+	t.watched = make(map[uint64]*inode, len(inos))
+	if len(inos) == 0 {
+		return nil
+	}
+	for ino := range inos {
+		if _, asleep := t.sleepers[ino]; asleep {
+			t.find(ino)
+		}
+	}
+	for _, in := range t.inodes {
+		// Of two with one number, the later is the one that has a name.
+		if ino := in.node.Ino(); inos[ino] && t.byNode[in.node] == in && (t.watched[ino] == nil || t.watched[ino].id < in.id) {
+			t.watched[ino] = in
+		}
+	}
+	return t.watched
 }
 
 func (t *inodeTable) forget(id, lookups uint64) {

@@ -1,0 +1,149 @@
+//go:build linux
+
+package notify
+
+// FUSE is not told of watches, but /proc lists those of each process that this one may look at.
+
+import (
+	"bufio"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// inotifyDescriptors returns the numbers of those that a process or thread has.
+func inotifyDescriptors(pid string) (fds []string, err error) {
+	dir, err := os.Open("/proc/" + pid + "/fd")
+	if err != nil {
+		return nil, err
+	}
+	defer dir.Close()
+	all, err := dir.Readdirnames(0)
+	var target [32]byte
+	for _, fd := range all {
+		n, err := unix.Readlinkat(int(dir.Fd()), fd, target[:])
+		if os.IsPermission(err) {
+			return nil, err
+		}
+		if err == nil && string(target[:n]) == "anon_inode:inotify" {
+			fds = append(fds, fd)
+		}
+	}
+	return fds, err
+}
+
+// A Device is a file system's number, as /proc gives it for a watch.
+type Device string
+
+// DeviceOf returns that of the mount on dir, without making a request of it.
+func DeviceOf(dir string) (Device, error) {
+	var stat unix.Statx_t
+	err := unix.Statx(unix.AT_FDCWD, dir, unix.AT_STATX_DONT_SYNC, 0, &stat)
+	return Device(fmt.Sprintf("sdev:%x", stat.Dev_major<<20|stat.Dev_minor)), err
+}
+
+// watchedInodes returns the inode numbers that have watches which can be seen.
+func (d Device) watchedInodes() map[uint64]bool {
+	watched := map[uint64]bool{}
+	processes, _ := os.ReadDir("/proc")
+	for _, p := range processes {
+		if _, err := strconv.Atoi(p.Name()); err != nil {
+			continue
+		}
+		fds, _ := inotifyDescriptors(p.Name()) // it has ended, or is hidden
+		for _, fd := range fds {
+			d.readWatches("/proc/"+p.Name()+"/fdinfo/"+fd, watched)
+		}
+	}
+	return watched
+}
+
+// readWatches reads lines such as "inotify wd:1 ino:9e7e sdev:2c mask:fff ...".
+func (d Device) readWatches(path string, watched map[uint64]bool) {
+	file, err := os.Open(path)
+	if err != nil {
+		return
+	}
+	defer file.Close()
+	for lines := bufio.NewScanner(file); lines.Scan(); {
+		fields := strings.SplitN(lines.Text(), " ", 5)
+		if len(fields) < 5 || fields[0] != "inotify" || Device(fields[3]) != d {
+			continue
+		}
+		if ino, err := strconv.ParseUint(strings.TrimPrefix(fields[2], "ino:"), 16, 64); err == nil {
+			watched[ino] = true
+		}
+	}
+}
+
+// A callerKind says whether a thread that has looked something up may be adding a watch on it.
+type callerKind int
+
+const (
+	plainCaller    callerKind = iota // it has no inotify descriptor
+	watchingCaller                   // it has one
+	hiddenCaller                     // it is another user's, or in another PID namespace, so its watches will never be seen
+)
+
+// Glance is how long a thread is taken to have no inotify descriptor still. For no
+// longer may the kernel cache a name whose lookup would start the following of a folder.
+const Glance = 5 * time.Millisecond
+
+// callers remembers the kinds of the latest ones.
+type callers struct {
+	mu    sync.Mutex
+	known map[uint32]caller
+}
+
+type caller struct {
+	kind  callerKind
+	until time.Time
+}
+
+func (c *callers) kindOf(pid uint32) callerKind {
+	const maxKnown = 1024
+	c.mu.Lock()
+	known := c.known[pid]
+	c.mu.Unlock()
+	began := time.Now()
+	if began.Before(known.until) {
+		return known.kind
+	}
+	kind := inspect(pid)
+	keep := time.Second
+	if kind == plainCaller {
+		keep = max(Glance, min(keep, 10*time.Since(began))) // it may have thousands of descriptors
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.known == nil || len(c.known) >= maxKnown {
+		c.known = map[uint32]caller{}
+	}
+	c.known[pid] = caller{kind, time.Now().Add(keep)}
+	return kind
+}
+
+func inspect(pid uint32) callerKind {
+	answer := make(chan callerKind, 1)
+	go func() {
+		switch fds, err := inotifyDescriptors(fmt.Sprint(pid)); {
+		case err != nil:
+			answer <- hiddenCaller
+		case len(fds) > 0:
+			answer <- watchingCaller
+		default:
+			answer <- plainCaller
+		}
+	}()
+	select {
+	case kind := <-answer:
+		return kind
+	case <-time.After(200 * time.Millisecond): // looking blocks while it is in exec, where it may be waiting for this very call
+		return watchingCaller
+	}
+}

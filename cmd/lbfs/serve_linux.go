@@ -62,12 +62,12 @@ when that ends. Clients are given all their addresses, with commas between.`,
 			if cmd.Flags().Changed("temp-size") && s.tempSize == 0 {
 				return usageErrorf("--temp-size 0 would refuse every save; give a size, or use --read-only")
 			}
-			if s.standby {
-				return s.standBy(cmd.Context(), g, args[0])
-			}
 			s.export.Poll = time.Duration(s.poll)
 			if s.export.Poll != 0 && s.export.Poll < leastPoll {
 				return usageErrorf("--poll %s is too short; give at least %v, or 0 to grant no leases where inotify cannot see", s.poll, leastPoll)
+			}
+			if s.standby {
+				return s.standBy(cmd.Context(), g, args[0])
 			}
 			return s.run(cmd.Context(), g, args[0])
 		},

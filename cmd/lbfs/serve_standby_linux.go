@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,7 +18,7 @@ func (s *serveFlags) standBy(ctx context.Context, g *globals, dir string) error 
 		return usageErrorf("--standby needs --state, a folder that all the servers share")
 	}
 	// A mistake must show now, and not months later when this server is needed.
-	if _, err := exportPath(dir); err != nil {
+	if err := s.checkFolders(dir); err != nil {
 		return err
 	}
 	if err := s.listen.rehearse(g); err != nil {
@@ -37,6 +38,22 @@ func (s *serveFlags) standBy(ctx context.Context, g *globals, dir string) error 
 		seat.Resign()
 	}
 	return err
+}
+
+// checkFolders makes the state folder, and sees that it and the export are fit to be shared.
+func (s *serveFlags) checkFolders(export string) error {
+	export, err := exportPath(export)
+	if err != nil {
+		return err
+	}
+	if err := os.MkdirAll(s.export.State, 0o700); err != nil {
+		return fmt.Errorf("making the state folder: %w", err)
+	}
+	state, err := exportPath(s.export.State)
+	if err != nil {
+		return err
+	}
+	return cmp.Or(election.CheckStorage(export), election.CheckStorage(state))
 }
 
 // rehearse finds what listen would object to in the flags and keys. It takes none

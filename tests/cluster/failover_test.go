@@ -34,7 +34,7 @@ func TestFailoversLoseAndRepeatNothing(t *testing.T) {
 		}
 	})
 	// A failover is mostly waiting, so several exports share a long run.
-	exports := min((count+19)/20, 4)
+	exports := min((count+19)/20, 5)
 	for i := range exports {
 		t.Run(fmt.Sprint("export", i), func(t *testing.T) {
 			w := newWorkload(newSite(t, newRig(t), twoMachines))
@@ -87,6 +87,23 @@ func TestStandbyChecksItsFlagsAtOnce(t *testing.T) {
 		words := strings.Fields(line)
 		if got := r.Exec(nil, words[0], words[1:]...); got.Code == 0 || !strings.Contains(got.Stderr, want) {
 			t.Errorf("%s: exit %d, %q; want %q", line, got.Code, got.Stderr, want)
+		}
+	}
+}
+
+func TestStandbyRefusesAVolumeThatCaches(t *testing.T) {
+	r := newRig(t)
+	dir := r.Mkdir("gluster")
+	r.Must("sh", "-euc", `
+		gluster --mode=script volume create untuned $1:$2 force
+		gluster volume start untuned
+		mount -t glusterfs $1:/untuned $3
+		mkdir $3/export`, "sh", storageHost, r.Mkdir("brick"), dir)
+	defer r.Must("gluster", "--mode=script", "volume", "stop", "untuned")
+	got := r.Try("serve", "--standby", "--state", dir+"/state", dir+"/export")
+	for _, remedy := range []string{"performance.quick-read off performance.stat-prefetch off performance.write-behind off", "--fopen-keep-cache=off"} {
+		if got.Code == 0 || !strings.Contains(got.Stderr, remedy) {
+			t.Errorf("exit %d, %q; want %q", got.Code, got.Stderr, remedy)
 		}
 	}
 }

@@ -19,6 +19,8 @@ const (
 
 // volumeOptions are those that docs/cluster.md gives.
 var volumeOptions = []string{
+	"performance.stat-prefetch", "off",
+	"performance.quick-read", "off",
 	"performance.write-behind", "off",
 	"server.tcp-user-timeout", "10",
 	"server.keepalive-time", "4",
@@ -72,7 +74,7 @@ func newMachine(t rig.T, r *rig.Rig) *machine {
 		nsenter -t $2 -n sh -euc "ip address add 10.9.$1.2/24 dev eth0; ip link set eth0 up; ip route add default via 10.9.$1.1"`,
 		"sh", fmt.Sprint(n), m.pid())
 	client := r.Start("nsenter", "-t", m.pid(), "-n", "glusterfs", "--no-daemon", "--log-file", "-", "--log-level", "WARNING",
-		"--volfile-server", storageHost, "--volfile-id", volumeName, m.dir)
+		"--fopen-keep-cache=off", "--volfile-server", storageHost, "--volfile-id", volumeName, m.dir)
 	client.Await("the volume", func() bool { return rig.Mounted(m.dir) && r.Exec(nil, "touch", m.dir).Code == 0 })
 	return m
 }

@@ -55,6 +55,9 @@ func newWorkload(s *site) *workload {
 	}
 	rig.ReadFile(s.t, mounts[0].Dir+"/warm")
 	must(s.t, syscall.Stat(mounts[0].Dir+"/warm", &w.warm))
+	if strings.Contains(s.servers[0].Log(), "granting no lease") {
+		s.t.Fatal("without leases, nothing could be stale and nothing is written behind")
+	}
 	return w
 }
 

@@ -33,7 +33,7 @@ const (
 	skew       = 50                     // two machines' clocks may differ in rate by one part in this many
 
 	// cacheAge is how long this machine may go on showing files as they were before the
-	// last server's last change: a second in the kernel, and one in GlusterFS's client.
+	// last server's last change. The kernel trusts what GlusterFS has said for a second.
 	cacheAge = 2 * time.Second
 )
 

@@ -34,7 +34,7 @@ func TestFailoversLoseAndRepeatNothing(t *testing.T) {
 		}
 	})
 	// A failover is mostly waiting, so several exports share a long run.
-	exports := min((count+19)/20, 5)
+	exports := min((count+19)/20, 8)
 	for i := range exports {
 		t.Run(fmt.Sprint("export", i), func(t *testing.T) {
 			w := newWorkload(newSite(t, newRig(t), twoMachines))

@@ -39,6 +39,7 @@ func (r *round) prepareMake(t *task, step *journal.Step) error {
 	if t.Mode.IsRegular() {
 		err := r.stage(t, near)
 		if errors.Is(err, errors.ErrUnsupported) { // then it is made empty, and written like any other
+			step.Bare = t.Whole
 			r.closed = true
 		} else if err != nil {
 			return err

@@ -139,6 +139,7 @@ func (r *round) begin() error {
 	p.Ordered = r.dirty.Ordered()
 	p.Count = len(r.request.Steps)
 	p.First = r.tasks[0].index
+	p.Fills = p.First > 0 && r.request.Steps[p.First-1].Whole
 	p.Outcomes = r.outcomes
 	for i, f := range r.operands[1:] {
 		p.Files[i].Surprised = f.surprised

@@ -24,6 +24,9 @@ type Plan struct {
 	Count   int       // of the batch's steps
 	First   int       // the index in the batch of Steps[0]
 
+	// Fills says that Steps[0] writes the file of a Bare step, which ended the plan before.
+	Fills bool `json:",omitempty"`
+
 	Outcomes []record.Outcome `json:",omitempty"` // of the steps before First
 	Files    []File           // by slot, from 1
 	Names    []Name           `json:",omitempty"`
@@ -72,6 +75,7 @@ type Step struct {
 	NewName  int  `json:",omitempty"`
 	Exchange bool `json:",omitempty"`
 	Adopt    bool `json:",omitempty"`
+	Bare     bool `json:",omitempty"` // it was to make a file whole, but must make it empty
 
 	Idle  bool       `json:",omitempty"` // it will fail, or the step before it has done its work
 	Set   record.Set `json:",omitzero"`

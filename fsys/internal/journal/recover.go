@@ -109,10 +109,14 @@ func (j *Journal) settle(key once.Key, p *Plan, rescue Rescuer) error {
 	if err := s.mend(made, rescue); err != nil {
 		return err
 	}
+	answered := made
+	if s.removeBare(made) {
+		answered--
+	}
 	if err := s.sync(); err != nil {
 		return err
 	}
-	outcome, err := Receipt(record.BatchReply{Outcomes: s.outcomes(made), Files: s.results(made)}, p.Single)
+	outcome, err := Receipt(record.BatchReply{Outcomes: s.outcomes(answered), Files: s.results(made)}, p.Single)
 	if err == nil {
 		j.Once.Settle(key, outcome)
 	}
@@ -164,6 +168,32 @@ func (s *scene) mend(made int, rescue Rescuer) error {
 		}
 	}
 	return nil
+}
+
+// removeBare takes back the step before the first that was not made, if it left a file
+// empty that was to be made whole. Those two steps succeed or fail together, but
+// where no file can be without a name, a crash can come between them.
+func (s *scene) removeBare(made int) (removed bool) {
+	step := &s.plan.Steps[max(0, made-1)]
+	if made == 0 && !s.plan.Fills || made > 0 && (!step.Bare || step.Idle) {
+		return false
+	}
+	if !s.exists(step.File) { // an earlier start has removed it
+		return true
+	}
+	tree := s.journal.Tree
+	at, name := host.Split(s.found[step.File].path)
+	dir, _, err := tree.Find(tree.Root, at, record.ID{})
+	if err != nil {
+		return false
+	}
+	defer dir.Close()
+	a, err := tree.StatAt(dir, name)
+	if err != nil || a.ID != s.found[step.File].attr.ID || a.Size > 0 || dir.Remove(name, false) != nil {
+		return false
+	}
+	delete(s.found, step.File)
+	return true
 }
 
 // leave gives up on a file that someone has changed since a write to it was interrupted.

@@ -14,7 +14,7 @@ import (
 
 // deflatedFiles are those in which one changed word alters every later bit.
 var deflatedFiles = &group{
-	name: "deflated", shape: rig.Home, layout: []table{bytesTable, timeTable},
+	name: "deflated", shape: rig.Home, layout: []table{bytesTable},
 	cases: on([]*system{lbfs, rsync, lbfsRsync}, slices.Concat(bothWays(savedWord, workload{
 		name: "gzip", about: "a line is added near the start of 2 MB of source text, which GNU gzip packs", inputs: []*input{gzipped}, needs: []string{"gzip"},
 		seed: `cp $IN/gzipped/old.gz all.gz`, act: `cp $IN/gzipped/new.gz all.gz`,
@@ -32,7 +32,7 @@ var gzipped = scripted("gzipped", `cat "$GOROOT"/src/net/http/*.go >text
 
 // rereads are the hardest reads of the group changes, when the server has the old version.
 var rereads = &group{
-	name: "rereads", shape: rig.Home, layout: []table{bytesTable, timeTable},
+	name: "rereads", shape: rig.Home, layout: []table{bytesTable},
 	cases: on([]*system{lbfs, rsync}, append(fromAnother(changesNamed("relink", "sqlite", "reorder", "regroup", "relabel")...), &workload{
 		name: "relabel-again", about: "a program on the server makes that change for the second time", inputs: []*input{serverLog},
 		seed: `cp $IN/log/old log`, warm: readAll, earlier: `sed -i s/INFO/NOTE/ log`, remote: `sed -i s/NOTE/WARN/ log`, act: sumTree,

@@ -119,8 +119,7 @@ func listSetups(all results) string {
 // byGroup puts a group's name in place of its keys if all its results are among
 // them, and otherwise does the same for each system in that group.
 func byGroup(keys []string, all results) (names []string) {
-	among := func(g *group, of []*system) (some []string, isAll bool) {
-		count := 0
+	among := func(g *group, of []*system) (some []string, count int) {
 		for _, w := range g.cases {
 			for _, s := range of {
 				if _, ok := all[key(w, s)]; ok {
@@ -131,17 +130,20 @@ func byGroup(keys []string, all results) (names []string) {
 				}
 			}
 		}
-		return some, len(some) > 1 && len(some) == count
+		return some, count
 	}
 	for _, g := range groups {
-		if _, isAll := among(g, systems); isAll {
+		if some, count := among(g, systems); len(some) > 1 && len(some) == count {
 			names = append(names, "the group "+g.name)
 			continue
 		}
 		for _, s := range systems {
-			some, isAll := among(g, []*system{s})
-			if isAll {
+			some, count := among(g, []*system{s})
+			switch {
+			case len(some) > 1 && len(some) == count:
 				some = []string{s.title + " in " + g.name}
+			case len(some) > 2 && 2*len(some) > count: // the others are named
+				some = []string{"the rest of " + s.title + " in " + g.name}
 			}
 			names = append(names, some...)
 		}

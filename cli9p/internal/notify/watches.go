@@ -16,11 +16,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// inotifyDescriptors returns the numbers of those that a process or thread has.
-func inotifyDescriptors(pid string) (fds []string, err error) {
+// inotifyDescriptors returns the numbers of those that a process or thread has, and how many it has of any kind.
+func inotifyDescriptors(pid string) (fds []string, total int, err error) {
 	dir, err := os.Open("/proc/" + pid + "/fd")
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	defer dir.Close()
 	all, err := dir.Readdirnames(0)
@@ -28,13 +28,13 @@ func inotifyDescriptors(pid string) (fds []string, err error) {
 	for _, fd := range all {
 		n, err := unix.Readlinkat(int(dir.Fd()), fd, target[:])
 		if os.IsPermission(err) {
-			return nil, err
+			return nil, 0, err
 		}
 		if err == nil && string(target[:n]) == "anon_inode:inotify" {
 			fds = append(fds, fd)
 		}
 	}
-	return fds, err
+	return fds, len(all), err
 }
 
 // A Device is a file system's number, as /proc gives it for a watch.
@@ -55,7 +55,7 @@ func (d Device) watchedInodes() map[uint64]bool {
 		if _, err := strconv.Atoi(p.Name()); err != nil {
 			continue
 		}
-		fds, _ := inotifyDescriptors(p.Name()) // it has ended, or is hidden
+		fds, _, _ := inotifyDescriptors(p.Name()) // it has ended, or is hidden
 		for _, fd := range fds {
 			d.readWatches("/proc/"+p.Name()+"/fdinfo/"+fd, watched)
 		}
@@ -90,8 +90,7 @@ const (
 	hiddenCaller                     // it is another user's, or in another PID namespace, so its watches will never be seen
 )
 
-// Glance is how long a thread is taken to have no inotify descriptor still. For no
-// longer may the kernel cache a name whose lookup would start the following of a folder.
+// Glance is how long the kernel may cache a name whose lookup would start the following of a folder.
 const Glance = 5 * time.Millisecond
 
 // callers remembers the kinds of the latest ones.
@@ -110,40 +109,38 @@ func (c *callers) kindOf(pid uint32) callerKind {
 	c.mu.Lock()
 	known := c.known[pid]
 	c.mu.Unlock()
-	began := time.Now()
-	if began.Before(known.until) {
+	if time.Now().Before(known.until) {
 		return known.kind
 	}
-	kind := inspect(pid)
-	keep := time.Second
-	if kind == plainCaller {
-		keep = max(Glance, min(keep, 10*time.Since(began))) // it may have thousands of descriptors
-	}
+	known = inspect(pid)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.known == nil || len(c.known) >= maxKnown {
 		c.known = map[uint32]caller{}
 	}
-	c.known[pid] = caller{kind, time.Now().Add(keep)}
-	return kind
+	c.known[pid] = known
+	return known.kind
 }
 
-func inspect(pid uint32) callerKind {
-	answer := make(chan callerKind, 1)
+// inspect takes a plain caller to stay so only for a few times as long as its
+// descriptors take to read, since it may make one for inotify at any moment.
+func inspect(pid uint32) caller {
+	const perDescriptor = 10 * time.Microsecond
+	answer := make(chan caller, 1)
 	go func() {
-		switch fds, err := inotifyDescriptors(fmt.Sprint(pid)); {
+		switch fds, total, err := inotifyDescriptors(fmt.Sprint(pid)); {
 		case err != nil:
-			answer <- hiddenCaller
+			answer <- caller{hiddenCaller, time.Now().Add(time.Second)}
 		case len(fds) > 0:
-			answer <- watchingCaller
+			answer <- caller{watchingCaller, time.Now().Add(time.Second)}
 		default:
-			answer <- plainCaller
+			answer <- caller{plainCaller, time.Now().Add(time.Duration(total) * perDescriptor)}
 		}
 	}()
 	select {
-	case kind := <-answer:
-		return kind
+	case c := <-answer:
+		return c
 	case <-time.After(200 * time.Millisecond): // looking blocks while it is in exec, where it may be waiting for this very call
-		return watchingCaller
+		return caller{kind: watchingCaller}
 	}
 }

@@ -28,7 +28,7 @@ func (s *site) mountPinned(flags ...string) *client {
 
 // reunite lets the client come back, and returns once the server has what it did. It returns what sync said.
 func (c *client) reunite() string {
-	c.comeBack()
+	c.link.Refuse(false)
 	said := c.s.Try("sync", c.Dir).Stderr
 	if left := c.status().Unsent; len(left) > 0 {
 		c.s.t.Errorf("%+v is left unsent", left)
@@ -261,6 +261,7 @@ func TestReplayStopsAtAnExportThatIsEmptyOrAnother(t *testing.T) {
 	must(t, errors.Join(os.Remove(s.server.Dir), os.Rename(s.server.Dir+".old", s.server.Dir)))
 	s.onServer(`mv ` + aside + `/* .`)
 	s.server.Restart()
+	c.comeBack()
 	c.reunite()
 	wantFile(t, s.at("n"), "new\n")
 }

@@ -90,7 +90,7 @@ func (l *Log) writeAmended(entries []*Entry) {
 	l.writeOrComplain(func(fr *frame) {
 		for _, e := range entries {
 			e.parking = nil
-			e.lastRefusal = nil
+			e.refused = nil
 			fr.entry(e, &e.Change)
 		}
 	})

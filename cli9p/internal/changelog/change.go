@@ -125,8 +125,7 @@ type Entry struct {
 	logged         time.Duration // since Log.epoch; zero if an earlier process did
 	flight         *Flight
 	parking        *parking // while the server refuses it, or one that it rests on
-	refusedAfter   uint64   // if it is Behind and has been refused: the last entry that was logged without knowing that
-	lastRefusal    error
+	refused        *refusal // the last, or nil
 	waiter         *waiter
 }
 

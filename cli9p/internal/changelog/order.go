@@ -102,7 +102,7 @@ func (c *Change) stamps(keys []key) []key {
 // be copied by refused, as gzip and editors do. A removal that comes once the
 // refusal is known goes on, since it may be what makes room.
 func (e *Entry) countsOn(refused *Entry) bool {
-	return e.WasRead && e.Behind && refused.Number < e.Number && e.Number <= refused.refusedAfter
+	return e.WasRead && e.Behind && refused.refused != nil && refused.Number < e.Number && e.Number <= refused.refused.after
 }
 
 // Obstacles are entries that later ones may have to wait for.

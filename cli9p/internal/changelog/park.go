@@ -19,23 +19,39 @@ type parking struct {
 	retryAt time.Time
 }
 
+// A refusal is what stays of an entry's last one when it is tried again.
+type refusal struct {
+	err   error
+	after uint64 // of a write that is Behind: the last entry that was logged before its first refusal was known
+}
+
 // park notes that the server has refused e. Later changes no longer wait for it, unless they rest on it.
 func (l *Log) park(e *Entry, err error, pause time.Duration) {
 	now := time.Now()
 	e.parking = &parking{refused: e, err: err, at: now, retryAt: now.Add(pause)}
 	e.ordered = false
 	e.refusals++
-	e.lastRefusal = err
+	if e.refused == nil {
+		e.refused = &refusal{}
+	}
+	e.refused.err = err
 	if e.refusals == 1 {
 		l.hold(e)
 	}
 	if e.refusals == 1 && e.Behind && (e.Kind == record.StepMake || e.Kind == record.StepWrite) {
-		e.refusedAfter = l.lastNumber
+		e.refused.after = l.lastNumber
 	}
 }
 
 // Refusals returns how often the server has refused e, and the last reason.
-func (e *Entry) Refusals() (int, error) { return int(e.refusals), e.lastRefusal }
+func (e *Entry) Refusals() (int, error) { return int(e.refusals), e.lastRefusal() }
+
+func (e *Entry) lastRefusal() error {
+	if e.refused == nil {
+		return nil
+	}
+	return e.refused.err
+}
 
 // Retry has all that is parked tried again.
 func (l *Log) Retry() {
@@ -132,7 +148,7 @@ func (e *Entry) refusal() error {
 	if e.parking != nil {
 		return e.parking.err
 	}
-	return e.lastRefusal
+	return e.lastRefusal()
 }
 
 func (e *Entry) describe() Unsent {

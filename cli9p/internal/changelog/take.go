@@ -92,7 +92,7 @@ type taking struct {
 func (t *taking) scan() bool {
 	t.passed.stamps = true
 	for e := t.log.first; e != nil && !t.closed; e = e.next {
-		if e.refusedAfter != 0 {
+		if e.refused != nil && e.refused.after != 0 {
 			t.refused = append(t.refused, e)
 		}
 		if t.pulled[e] {

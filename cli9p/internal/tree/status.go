@@ -3,6 +3,7 @@
 package tree
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/lbfs9p/lbfs/cli9p/internal/changelog"
 	"github.com/lbfs9p/lbfs/cli9p/internal/draft"
+	"github.com/lbfs9p/lbfs/cli9p/internal/session"
 	"github.com/lbfs9p/lbfs/lbfsproto/record"
 )
 
@@ -89,7 +91,8 @@ func (t *Tree) Status() Status {
 // since the last Sync, and how many there are.
 func (t *Tree) Sync(ctx context.Context) (listed []Trouble, count int, _ error) {
 	t.logOpenDrafts()
-	if err := t.drain(ctx, t.checkAway); err != nil {
+	began := time.Now()
+	if err := t.drain(ctx, func(ctx context.Context) error { return t.checkStillAway(ctx, began) }); err != nil {
 		return nil, 0, err
 	}
 	t.mu.Lock()
@@ -121,6 +124,16 @@ func (t *Tree) drain(ctx context.Context, check func(context.Context) error) err
 // checkAway fails once the server has been away for as long as calls wait for it.
 func (t *Tree) checkAway(ctx context.Context) error {
 	_, err := t.session.Conn(ctx)
+	return err
+}
+
+// checkStillAway is checkAway for a wait that began then. Offline, where calls
+// do not wait, the server gets its time from then on: the network may just have come back.
+func (t *Tree) checkStillAway(ctx context.Context, began time.Time) error {
+	err := t.checkAway(ctx)
+	if t.cfg.Offline && time.Since(began) < cmp.Or(t.cfg.Options.Timeout, session.DefaultTimeout) && !errors.Is(t.session.Problem(), session.ErrUnfit) {
+		return nil
+	}
 	return err
 }
 

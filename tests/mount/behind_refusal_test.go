@@ -120,6 +120,7 @@ var collisions = map[string]struct {
 	"a write after a chmod":     {mine: "printf mine >d/f", theirs: "chmod 600 d/f", files: map[string]string{"d/f": "mine"}, quiet: true},
 	"the same new folder":       {mine: "mkdir d/n; printf mine >d/n/a", theirs: "mkdir d/n; printf theirs >d/n/b", files: map[string]string{"d/n/a": "mine", "d/n/b": "theirs"}, quiet: true},
 	"a rename to a new name":    {mine: "printf mine >d/t; mv d/t d/g", theirs: "printf theirs >d/g", files: map[string]string{"d/g": "mine", "d/t": ""}, conflicts: []string{"theirs"}, quiet: true},
+	"a move to a new name":      {mine: "mv d/f d/g", theirs: "printf theirs >d/g", files: map[string]string{"d/g": "old", "d/f": ""}, conflicts: []string{"theirs"}, quiet: true},
 	"rm -r and a new file":      {mine: "rm -r d", theirs: "printf theirs >d/new", files: map[string]string{"d/new": "theirs", "d/f": ""}, quiet: true},
 	"rm -r and a new folder":    {mine: "rm -r d", theirs: "mkdir d/sub; printf theirs >d/sub/new", files: map[string]string{"d/sub/new": "theirs"}, quiet: true},
 	"rm and a file made again":  {mine: "rm d/f", theirs: "rm d/f; printf theirs >d/f", files: map[string]string{"d/f": "theirs"}, quiet: true},
@@ -155,10 +156,7 @@ func TestAChangeThatFindsItsFileAlteredDestroysNothing(t *testing.T) {
 			}
 			s.wantConflicts(test.conflicts...)
 			c.sync() // each is reported once, and none is stuck
-			rig.Eventually(t, "the mount to show what the server has", func() bool {
-				diffs, err := rig.DiffTrees(s.server.Dir, c.Dir, rig.Times)
-				return err == nil && len(diffs) == 0
-			})
+			c.awaitServersTree()
 		})
 	}
 }

@@ -71,6 +71,8 @@ var offlineRules = []struct{ name, ours, theirs, tree, conflicts string }{
 	{"our save by rename against their removal", `sed -i s/old/ours/ f`, `rm f`, "d/g=g e/ f=ours", ""},
 	{"our removal against their edit", `rm f`, `echo theirs >f`, "d/g=g e/ f=theirs", ""},
 	{"our removal of a tree against their edit", `rm -r d`, `echo theirs >d/g`, "d/g=theirs e/ f=old", ""},
+	{"our link against their removal", `ln f n`, `rm f`, "d/g=g e/", ""},
+	{"appends on both sides", `printf ours >>d/g`, `printf theirs >>d/g`, "d/g=gtheirsours e/ f=old", ""},
 	{"removals on both sides", `rm f`, `rm f`, "d/g=g e/", ""},
 	{"our rename against their edit", `mv f e/h`, `echo theirs >f`, "d/g=g e/h=theirs", ""},
 	{"our edit against their rename", `echo ours >f`, `mv f e/h`, "d/g=g e/h=ours", ""},
@@ -244,11 +246,11 @@ func TestReplayStopsAtAnExportThatIsEmptyOrAnother(t *testing.T) {
 		t.Helper()
 		c.link.Refuse(false)
 		rig.Eventually(t, "the mount to say "+why, func() bool { return c.status().Halted && strings.Contains(c.status().Problem, why) })
-		if got := c.sh(`cat f g n`) + s.onServer(`ls`); got != "ours\nkept\nnew\n" {
+		if got := c.sh(`cat f g n`) + s.onServer(`ls -I lost+found`); got != "ours\nkept\nnew\n" {
 			t.Errorf("the mount and then the export have %q", got)
 		}
 	}
-	s.onServer(`mv f g ` + aside)
+	s.onServer(`mv f g ` + aside + `; mkdir lost+found`)
 	awaitHalt("empty")
 
 	s.server.Stop()

@@ -134,6 +134,24 @@ func TestChangesThroughLBFSAreCalledBackWhereOthersArePolled(t *testing.T) {
 	})
 }
 
+// The server's kernel would go on giving the old size for a minute.
+func TestAppendsAndLocksSeeWhatAnotherMachineHasJustWritten(t *testing.T) {
+	onEach(t, []storage{sharedStorage}, func(t *testing.T) {
+		s := newSite(t, "--poll", "1h")
+		s.onServer(`touch log locked`)
+		c := s.mount()
+		want := ""
+		for i := range 5 {
+			s.onServer(fmt.Sprintf(`echo theirs >>log; echo %d >>locked`, i))
+			if got := c.sh(`echo ours >>log; flock locked sh -c 'tail -n 1 locked'`); got != fmt.Sprintln(i) {
+				t.Errorf("under the lock the last line is %q, want %d", got, i)
+			}
+			want += "theirs\nours\n"
+		}
+		wantFile(t, s.at("log"), want)
+	})
+}
+
 func TestWithoutPollingSharedStorageHasNoLeases(t *testing.T) {
 	onEach(t, []storage{sharedStorage}, func(t *testing.T) {
 		s := newSite(t, "--poll", "0")

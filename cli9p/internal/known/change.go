@@ -28,6 +28,9 @@ func (c *Cache) Begin(files []*File, entries []Place, exposed bool) *Change {
 	}
 	for _, p := range entries {
 		ch.keys = append(ch.keys, key{p.Dir.id.Ino, p.Name})
+		if f := p.Dir.entries()[p.Name].file; ch.places[f] == p { // only the answer can say whether it keeps that name
+			delete(ch.places, f)
+		}
 	}
 	for _, k := range ch.keys {
 		c.leases.busy[k]++

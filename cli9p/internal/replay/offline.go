@@ -10,6 +10,7 @@ package replay
 //	a write finds no regular file at the name       ErrOrphaned
 //	a new name is taken by something of other type  ErrClash
 //	a save by rename finds the old file gone        ErrVictimGone
+//	a link finds its file removed                   nothing is linked
 //	a rename would make a cycle                     nothing moves
 
 import (
@@ -35,6 +36,8 @@ func NeedsMending(err error) bool {
 	return errors.Is(err, ErrOrphaned) || errors.Is(err, ErrClash) || errors.Is(err, ErrVictimGone)
 }
 
+var errNothingToLink = &record.Error{Errno: linux.ESTALE, Text: "not linked, since the file has been removed on the server"}
+
 var errCycle = &record.Error{Errno: linux.EINVAL, Text: "not renamed, since the new place has been moved into it on the server"}
 
 // judgeOffline decides about such a change, unless it is to be judged as any other.
@@ -50,6 +53,13 @@ func (a *attempt) judgeOffline(ctx context.Context, e *changelog.Entry, errno li
 	case writes && missing && !e.Suspect && !e.File.HasNameChanges() && a.owner.CanRemake(e.File):
 		if there, err := a.occupant(ctx, e); err == nil && !there.Mode.IsRegular() {
 			return a.refusal(e, ErrOrphaned), true
+		}
+	case missing && e.Kind == record.StepLink && a.layout.describe(e.File).Attr.ID != record.ID{}:
+		if a.follow(ctx, e.File) {
+			return again, true
+		}
+		if a.isGone(ctx, e.File) {
+			return changelog.Verdict{Fate: changelog.Void, Err: errNothingToLink}, true
 		}
 	case errno == linux.EEXIST && e.Name != "":
 		return a.judgeTakenName(ctx, e)
@@ -80,6 +90,12 @@ func (a *attempt) occupant(ctx context.Context, e *changelog.Entry) (record.Attr
 		return record.Attr{}, nil
 	}
 	return r.Reply, err
+}
+
+// isGone reports whether the server says that it no longer has f.
+func (a *attempt) isGone(ctx context.Context, f *changelog.File) bool {
+	r := &record.Stat{File: record.Ref{Path: f.Path(), ID: f.Describe().Attr.ID}}
+	return errors.Is(a.session.Call(ctx, lbfsproto.Urgent, r), linux.ESTALE)
 }
 
 // follow reports whether it has found f at another path.

@@ -9,6 +9,7 @@ package tree
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -20,6 +21,9 @@ import (
 
 // offlineTrust is how long a watcher may serve what it is given offline. It is told to drop that at a reconnect.
 const offlineTrust = time.Minute
+
+// lostAndFound is what a new file system has in it.
+const lostAndFound = "lost+found"
 
 var errEmptied = fmt.Errorf("%w: the export is now empty; put its files back, or mount once without --offline to send the changes all the same", session.ErrUnfit)
 
@@ -83,7 +87,7 @@ func (t *Tree) inspect(ctx context.Context, call session.Caller) error {
 	t.mu.Unlock()
 	if expectsEntries {
 		r := &record.Names{}
-		if err := call(ctx, r); err == nil && len(r.Reply.Entries) == 0 {
+		if err := call(ctx, r); err == nil && !slices.ContainsFunc(r.Reply.Entries, func(e record.Name) bool { return e.Name != lostAndFound }) {
 			return errEmptied
 		} else if ctx.Err() != nil {
 			return err
@@ -100,7 +104,7 @@ func (t *Tree) inspect(ctx context.Context, call session.Caller) error {
 func (n *Node) keepsServersEntry() bool {
 	n.server.Entry("") // which takes in the listing from the disk
 	for _, child := range n.server.Children() {
-		if _, changed := n.dir.names[child.Name]; !changed {
+		if _, changed := n.dir.names[child.Name]; !changed && child.Name != lostAndFound {
 			return true
 		}
 	}

@@ -306,9 +306,9 @@ func (s *subject) check(now *record.Attr) {
 	s.attr = *now
 }
 
-// observe is check of the file as it now is.
+// observe is check of the file as it now is, also if another machine has just changed it.
 func (b *batch) observe(s *subject) {
-	if now, err := b.Tree.Stat(s.fd); err == nil {
+	if now, err := b.Tree.Restat(s.fd, ""); err == nil {
 		s.check(&now)
 	}
 }

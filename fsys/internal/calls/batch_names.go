@@ -19,7 +19,7 @@ var errOtherFile = &record.Error{Errno: linux.EDEADLK, Text: "the name leads to 
 
 // occupant returns what has a name, or zero if nothing does.
 func (b *batch) occupant(e entry) (record.Attr, error) {
-	a, err := b.Tree.StatAt(e.dir.fd, e.name)
+	a, err := b.Tree.Restat(e.dir.fd, e.name)
 	if errors.Is(err, unix.ENOENT) {
 		return record.Attr{}, nil
 	}

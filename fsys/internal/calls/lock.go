@@ -20,6 +20,7 @@ func (c *call) lock(r *record.Lock) error {
 		LockSpec: r.LockSpec, File: h.fd, ReadOnly: c.ReadOnly, Test: r.Test, Visit: c.visit,
 	})
 	if err == nil {
+		_, _ = c.Tree.Restat(h.fd, "") // another machine may have written under the lock; version meets any error
 		r.Reply.File, err = c.version(h, r.Reply.Blocker == nil && !r.Test && r.Type != p9.Unlock)
 	}
 	return err

@@ -5,6 +5,7 @@ package cli
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -149,26 +150,30 @@ func TestServerOnDemandWorksInProportion(t *testing.T) {
 	}
 	known := rig.Random(1<<32, 3_000_000)
 	rig.WriteFile(t, export+"/49/999/deep/er/known", known)
-	hasRead := func(limit int64) {
+	// Each put has a server of its own, which a shell keeps for as long as it takes to ask for its figures.
+	reads := func(limit int64, put func()) {
 		t.Helper()
+		shell := s.Command(t.Context(), s.Bin, "shell")
+		script, err := shell.StdinPipe()
+		check(t, errors.Join(err, shell.Start()))
+		rig.Eventually(t, "a server", func() bool { return len(sshd.OnDemand()) > 0 })
+		put()
 		var stats map[string]int64
 		check(t, json.Unmarshal([]byte(s.Run("stats", "--json")), &stats))
-		read, counted := stats["indexed_bytes_total"]
-		t.Logf("read %d bytes, with %d watches; the put took %d", read, stats["watches"], link.Counts().Total())
-		if !counted || read > limit || stats["watches"] != 0 || stats["index_ready"] != 1 {
-			t.Errorf("want at most %d bytes read, and no watches: %v", limit, stats)
+		t.Logf("read %d bytes, with %d watches", stats["indexed_bytes_total"], stats["watches"])
+		if stats["commits_total"] == 0 || stats["indexed_bytes_total"] > limit || stats["watches"] != 0 || stats["index_ready"] != 1 {
+			t.Errorf("want a commit, at most %d bytes read, and no watches: %v", limit, stats)
 		}
+		check(t, errors.Join(script.Close(), shell.Wait()))
+		rig.Eventually(t, "the server to leave", func() bool { return len(sshd.OnDemand()) == 0 })
 	}
 	rig.WriteFile(t, s.Home+"/f", "abc")
-	s.Run("put", "f", "small")
-	hasRead(0)
+	reads(0, func() { s.Run("put", "f", "small") })
 
 	rig.WriteFile(t, s.Home+"/f", rig.Random(1<<33, 100_000))
-	s.Run("put", "f", "new")
-	hasRead(6 << 20)
+	reads(6<<20, func() { s.Run("put", "f", "new") })
 
 	rig.WriteFile(t, s.Home+"/f", known)
-	s.within(int64(len(known))/10, "put", "f", "copy")
+	reads(int64(len(known))*18+6<<20, func() { s.within(int64(len(known))/10, "put", "f", "copy") })
 	s.holds(export+"/copy", known)
-	hasRead(int64(len(known))*18 + 6<<20)
 }

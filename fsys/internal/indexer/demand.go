@@ -15,8 +15,10 @@ import (
 	"container/heap"
 	"context"
 	"io"
+	"math"
 	"path"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -121,6 +123,9 @@ func (s *seeker) found(key chunkdb.Key, f chunkdb.File) {
 	s.barren = 0
 	s.uploads += int64(key.Len)
 	s.earn(key)
+	if f.Version == 0 && s.leads[f.ID] == nil && !strings.HasPrefix(f.Path, trashMark) { // an earlier server began on it
+		s.add(&lead{job: job{path: f.Path}, id: f.ID, size: math.MaxInt64})
+	}
 	if l := s.leads[f.ID]; l != nil {
 		s.promote(l)
 	}
